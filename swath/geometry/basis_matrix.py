@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
+
+from swath.compiled import njit
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from swath.compiled import njit
 from swath.geometry.space import embed
 
 APERTURE_IN_SPACINGS = 1.5

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln, log_ndtr, ndtri_exp
+
+from swath.compiled import njit
 
 # A centre with equal eigenvalues or no correlation must not give a prior of no width.
 _LEAST_SD = 0.05

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from scipy.interpolate import make_interp_spline
 from scipy.special import expit
+
+from swath.compiled import njit
 
 _LOGISTIC_VARIANCE = math.pi**2 / 3
 # Beyond this sd, π keeps its shape (it is the normal distribution function) and only widens.

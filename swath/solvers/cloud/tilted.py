@@ -6,7 +6,8 @@ The density is proportional to N(y; mean, sd²) (g0 (1 - p) + g1 p), with p = si
 import math
 
 import numpy as np
-from numba import njit
+
+from swath.compiled import njit
 
 FIELDS = ("mean", "sd", "lower", "upper", "p_mean", "p_sd", "p_cloudy")
 #: The widest sd that the grid below is laid out for.

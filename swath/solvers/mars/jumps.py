@@ -16,8 +16,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from swath.compiled import njit
 from swath.solvers.hamiltonian import Position
 
 OLD, NEW = 0, 1

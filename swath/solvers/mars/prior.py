@@ -10,9 +10,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln, log_softmax
 
+from swath.compiled import njit
 from swath.errors import whole_number
 from swath.solvers.mars.terms import FIELDS, HINGE, INPUT, KNOT, SIGN, WEIGHT
 

@@ -9,7 +9,8 @@ needs nothing else to be evaluated.
 """
 
 import numpy as np
-from numba import njit
+
+from swath.compiled import njit
 
 FIELDS = ("input", "sign", "knot", "input_2", "sign_2", "knot_2", "weight")
 INPUT, SIGN, KNOT, WEIGHT = 0, 1, 2, 6

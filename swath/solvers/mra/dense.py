@@ -7,8 +7,8 @@ operand may be any view.
 import math
 
 import numpy as np
-from numba import njit
 
+from swath.compiled import njit
 from swath.solvers.mra.tile import (
     ADD,
     ASSIGN,

@@ -6,8 +6,8 @@ empty corner of U.
 """
 
 import numpy as np
-from numba import njit
 
+from swath.compiled import njit
 from swath.solvers.mra.blocks import (
     FRONT,
     INHERITED,

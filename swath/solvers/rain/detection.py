@@ -13,9 +13,10 @@ from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import spline_filter
 from scipy.special import log_ndtr
+
+from swath.compiled import njit
 
 T_STEP, T_EDGE, T_LIMIT = 0.25, 12.0, 10.0
 U_STEP, U_EDGE, U_LIMIT = 0.125, 7.5, 6.75

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from swath.compiled import njit
 
 POINTS, REACH = 8001, 8.0
 STEP = 2 * REACH / (POINTS - 1)

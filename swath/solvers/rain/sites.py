@@ -12,8 +12,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from swath.compiled import njit
 from swath.solvers.rain.detection import detection_tables, log_detection
 
 LOG_SD, SLOPE, ADDITIVE, MULTIPLICATIVE, LOG_NOISE = range(5)

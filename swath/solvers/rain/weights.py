@@ -8,8 +8,8 @@ are single precision, since reading them is the cost; sums are double.
 import math
 
 import numpy as np
-from numba import njit
 
+from swath.compiled import njit
 from swath.solvers.mars.jumps import OLD, forecast, plan_jump
 from swath.solvers.mars.prior import NO_MOVE, TermPrior, propose
 from swath.solvers.mars.terms import HINGE, INPUT, SIGN, fill_column

@@ -12,7 +12,8 @@ and y ~ N(m, v). Every family of `SREModel` but the Gaussian is one of these.
 import math
 
 import numpy as np
-from numba import njit
+
+from swath.compiled import njit
 
 EXPONENTIAL, LOGISTIC, PROBIT = range(3)
 

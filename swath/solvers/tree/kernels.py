@@ -14,7 +14,8 @@ Without the constraint, as among the roots, the terms in s drop out. The roots' 
 """
 
 import numpy as np
-from numba import njit
+
+from swath.compiled import njit
 
 kernel = njit(nogil=True, cache=True, error_model="numpy")
 

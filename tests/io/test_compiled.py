@@ -1,0 +1,66 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import swath
+
+PACKAGE = Path(swath.__file__).parent
+FILES = {
+    "constants.py": "STEP = 1\n",
+    "callee.py": "from swath.compiled import njit\nfrom .constants import STEP\n"
+    "@njit()\ndef shift(x):\n    return x + STEP\n",
+    "unrelated.py": "def greet():\n    return 1\n",
+    "caller.py": "from swath.compiled import njit\nfrom swath.callee import shift\n"
+    "from swath.unrelated import greet\n@njit(cache=True)\ndef twice(x):\n    return 2 * shift(x)\n"
+    "def plain():\n    return greet()\n",
+}
+JOB = "from swath.caller import twice; print(twice(1), len(twice.stats.cache_hits))"
+
+
+@pytest.fixture
+def package(tmp_path):
+    folder = tmp_path / "swath"
+    folder.mkdir()
+    for name in ("compiled.py", "errors.py"):
+        shutil.copy(PACKAGE / name, folder)
+    for name, text in (FILES | {"__init__.py": ""}).items():
+        (folder / name).write_text(text)
+    return folder
+
+
+def run(package, **variables):
+    env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    env |= {"PYTHONPATH": str(package.parent), **variables}
+    command = [sys.executable, "-B", "-c", JOB]
+    return subprocess.run(command, env=env, cwd=package.parent, capture_output=True, text=True)
+
+
+def test_kernel_is_compiled_again_only_when_what_it_uses_changes(package):
+    assert run(package).stdout == "4 0\n"
+    (package / "unrelated.py").write_text("def greet():\n    return 2\n")
+    assert run(package).stdout == "4 1\n"
+    (package / "constants.py").write_text("STEP = 2\n")
+    assert run(package).stdout == "6 0\n"
+    assert len(list(package.glob("__pycache__/*.nbc"))) == 1
+
+
+@pytest.mark.skipif(os.name == "nt", reason="the user's cache folder does not follow HOME")
+def test_no_writable_folder(package):
+    (package / "__pycache__").touch()
+    (package / "home").touch()
+    result = run(package, HOME=str(package / "home"))
+    assert result.stdout == "4 0\n"
+    assert "NUMBA_CACHE_DIR" in result.stderr
+
+
+def test_no_kernel_goes_round_the_cache():
+    direct = [
+        file.name
+        for file in PACKAGE.rglob("*.py")
+        if "cache=True" in (text := file.read_text()) and "from swath.compiled import" not in text
+    ]
+    assert direct == []
