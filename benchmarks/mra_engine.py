@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 from common import load_table, median_seconds, run_case, timed
 
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.solvers.mra.blocks import INHERITED, LEFT, OWN
 from swath.solvers.mra.kernel import Factor, Kernel, Term
 from swath.solvers.mra.posterior import Posterior
@@ -32,7 +32,7 @@ def heaton() -> None:
     X, y, train = table[["lon", "lat"]].values, table["temp"].values, table["split"] == "train"
     covariates = np.c_[np.ones(len(X)), X]
     with timed(f"partition of {train.sum():,} points"):
-        solver = MRASolver(X[train], Layout(geometry="sphere"), covariates[train], 1e3)
+        solver = MRASolver(X[train], PartitionLayout(geometry="sphere"), covariates[train], 1e3)
     sites = solver.locate(X[~train], covariates[~train])
 
     def condition(keep: bool = True) -> Posterior:

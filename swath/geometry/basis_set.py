@@ -13,11 +13,16 @@ from scipy.spatial import KDTree
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.geometry.bisquare import Bisquares
 from swath.geometry.space import check_geometry, embed
-from swath.geometry.user_basis import Columns, Function, Table
+from swath.geometry.user_basis import Columns, Function, Tabulated
 from swath.geometry.wavelets import Wavelets
 
-Part = Bisquares | Wavelets | Columns | Table | Function
-_SAVED_PARTS = {"bisquares": Bisquares, "wavelets": Wavelets, "columns": Columns, "table": Table}
+Part = Bisquares | Wavelets | Columns | Tabulated | Function
+_SAVED_PARTS = {
+    "bisquares": Bisquares,
+    "wavelets": Wavelets,
+    "columns": Columns,
+    "table": Tabulated,
+}
 _BLOCK_ROWS = 65_536
 
 

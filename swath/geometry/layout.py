@@ -14,7 +14,7 @@ _DEFAULTS = {"flat": (12, 1.3), "slab": (32, 1.3), "solid": (24, 1.5)}
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PartitionLayout:
     """How to cut the domain and place knots. `swath.gp.MRA` describes each setting.
 
     `space_dims` names the columns to cut along; by default, all but time.
@@ -51,7 +51,7 @@ class Layout:
         if self.prediction_sites is not None and self.knot_scheme != "cube":
             raise ValueError("prediction_sites serve as knots only under knot_scheme='cube'.")
 
-    def with_defaults(self, shape: str) -> "Layout":
+    def with_defaults(self, shape: str) -> "PartitionLayout":
         """The same layout with every open setting chosen."""
         knots, growth = _DEFAULTS[shape]
         knots = self.knots or knots

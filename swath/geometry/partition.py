@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from swath.geometry.cells import Cell, Metric, find_void
 from swath.geometry.chart import Chart, as_locations
 from swath.geometry.knots import BoundaryKnots, FillingKnots
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.geometry.space import EARTH_RADIUS_KM
 
 # Data with no more times than this are cut in space only.
@@ -36,7 +36,7 @@ class Region(NamedTuple):
 class Partition:
     """Regions, children before parents. Sites are the observations, in `order`, then the knots."""
 
-    layout: Layout
+    layout: PartitionLayout
     chart: Chart
     metric: Metric
     regions: list[Region]
@@ -62,7 +62,7 @@ class Partition:
         return order, spans
 
 
-def build_partition(X: ArrayLike, layout: Layout) -> Partition:
+def build_partition(X: ArrayLike, layout: PartitionLayout) -> Partition:
     """Cut the locations at medians until each leaf is small, placing knots on the way."""
     X = as_locations(X)
     if not X.size:
@@ -85,7 +85,9 @@ def _shape(chart: Chart, metric: Metric) -> str:
 
 
 class _Builder:
-    def __init__(self, layout: Layout, chart: Chart, metric: Metric, points: np.ndarray) -> None:
+    def __init__(
+        self, layout: PartitionLayout, chart: Chart, metric: Metric, points: np.ndarray
+    ) -> None:
         self.layout, self.metric = layout, metric
         self.rng = np.random.default_rng(layout.shift)
         self.plan = _planned_axes(layout, chart)
@@ -167,7 +169,7 @@ class _Builder:
         return 0.5 + self.rng.choice([-1, 1]) * self.rng.uniform(0.04, 0.16)
 
 
-def _planned_axes(layout: Layout, chart: Chart) -> list[int] | None:
+def _planned_axes(layout: PartitionLayout, chart: Chart) -> list[int] | None:
     """The axis of each level, when the number of cuts along each is given."""
     if layout.splits is None:
         return None

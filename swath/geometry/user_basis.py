@@ -56,7 +56,7 @@ class Columns(_Unplaced):
 
 
 @dataclass(frozen=True, eq=False)
-class Table(_Unplaced):
+class Tabulated(_Unplaced):
     """Functions known only at `sites`, where they take the rows of `values`."""
 
     sites: np.ndarray
@@ -108,7 +108,7 @@ class Function(_Unplaced):
             )
         return values
 
-    def tabulated(self) -> Table:
+    def tabulated(self) -> Tabulated:
         """What can be saved of it, since code cannot."""
         values = self.evaluate(self.sites, None)
-        return Table(self.resolution, self.dimension, self.sites, values, self.geometry)
+        return Tabulated(self.resolution, self.dimension, self.sites, values, self.geometry)

@@ -22,8 +22,8 @@ from swath.models.sre.process import COVARIANCE_PARAMETERS, Default, basis_colum
 from swath.results.cloud.fit import CloudFit
 from swath.results.cloud.prediction import Scene, pixel_draws, pixel_maps
 from swath.solvers.cloud.family import NAMES, CloudFamily
-from swath.solvers.sre.draws import Draws
-from swath.solvers.sre.problem import Design, row_blocks
+from swath.solvers.sre.draws import WeightDraws
+from swath.solvers.sre.problem import BasisDesign, row_blocks
 
 _ALPHAS = ("cloudy_alpha", "clear_alpha")
 
@@ -217,7 +217,7 @@ class CloudModel(RandomEffectsModel):
             posterior[name] = xr.Variable(("chain", "draw"), np.full(shape, self._fixed[name]))
         return idata
 
-    def posterior(self, idata: xr.DataTree) -> Draws:
+    def posterior(self, idata: xr.DataTree) -> WeightDraws:
         """The weights and all seven `CloudParameters`, draw by draw."""
         draws = self.read_draws(idata, [each.name for each in self.family.parameters])
         values = [np.broadcast_to(x, len(draws)) for x in self.family.complete(draws.values)]
@@ -231,7 +231,7 @@ class CloudModel(RandomEffectsModel):
             behind = observation_behind(rows, self.observed)
             own = np.where(behind < 0, np.nan, self.observed.y[behind])
 
-        def design(at: slice | np.ndarray) -> Design:
+        def design(at: slice | np.ndarray) -> BasisDesign:
             return replace(self.design_at(rows[at]), rows={"response": own[at]})
 
         return Scene(own, design)

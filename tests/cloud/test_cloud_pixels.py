@@ -14,8 +14,8 @@ from swath.results.cloud.fraction import fraction_summary
 from swath.results.cloud.prediction import Scene, pixel_draws, pixel_maps
 from swath.solvers.cloud.reading import reading_summary
 from swath.solvers.cloud.tilted import tilted_summary
-from swath.solvers.sre.draws import Draws
-from swath.solvers.sre.problem import Design
+from swath.solvers.sre.draws import WeightDraws
+from swath.solvers.sre.problem import BasisDesign
 
 VALUES = np.array([1.5, 0.8, 0.6, 3.0, 0.4, 1.0, 2.0])
 OWN = np.array([0.0, 1.0, 0.4, 0.8, np.nan, 0.6])
@@ -71,8 +71,10 @@ class OneWeight:
         self.joint = either / either.sum(axis=2, keepdims=True) * self.mass[:, None]
         levels = (np.arange(20_000) + 0.5) / 20_000
         drawn = np.interp(levels, np.cumsum(self.mass) - self.mass / 2, self.weight)
-        self.draws = Draws.of(drawn[:, None], np.tile(VALUES[:, None], 20_000))
-        design = Design(BasisMatrix.of(np.ones((6, 1))), np.ones((6, 0)), OFFSET, {"response": OWN})
+        self.draws = WeightDraws.of(drawn[:, None], np.tile(VALUES[:, None], 20_000))
+        design = BasisDesign(
+            BasisMatrix.of(np.ones((6, 1))), np.ones((6, 0)), OFFSET, {"response": OWN}
+        )
         self.scene = Scene(OWN, design.__getitem__)
 
     def summary(self, link):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import build_partition
 from swath.geometry.space import EARTH_RADIUS_KM
 
@@ -40,7 +40,7 @@ def knots_of(partition, region):
 def test_any_locations_give_a_sound_tree(seed, levels, geometry, time_dim, scheme, shift):
     rng = np.random.default_rng(seed)
     X = rng.integers(levels, size=(rng.integers(1, 300), 3)) / levels * [360, 90, 1]
-    layout = Layout(4, 10, geometry, time_dim, knot_scheme=scheme, shift=shift)
+    layout = PartitionLayout(4, 10, geometry, time_dim, knot_scheme=scheme, shift=shift)
     partition = build_partition(X, layout)
     assert sorted(partition.order) == list(range(len(X)))
     assert max(len(leaf.rows) for leaf in leaves(partition)) <= 10
@@ -58,7 +58,7 @@ def test_any_locations_give_a_sound_tree(seed, levels, geometry, time_dim, schem
 
 def test_an_observation_is_located_in_its_own_leaf():
     X = grid(np.arange(30.0), np.arange(20.0))
-    partition = build_partition(X, Layout(leaf_size=40))
+    partition = build_partition(X, PartitionLayout(leaf_size=40))
     numbers = leaf_numbers(partition, X)[partition.order]
     for index, region in enumerate(partition.regions):
         assert region.children or set(numbers[region.rows]) == {index}
@@ -66,7 +66,7 @@ def test_an_observation_is_located_in_its_own_leaf():
 
 def test_knots_follow_the_cut_through_a_gap():
     X = grid(np.arange(60.0), np.arange(40.0))
-    partition = build_partition(X[np.hypot(*(X - [29.5, 20]).T) > 12], Layout())
+    partition = build_partition(X[np.hypot(*(X - [29.5, 20]).T) > 12], PartitionLayout())
     root = partition.regions[-1]
     x, y = knots_of(partition, root)
     assert root.axis == 0 and np.median(np.abs(x - root.cut)) <= 0.5
@@ -77,20 +77,22 @@ def test_knots_follow_the_cut_through_a_gap():
 def test_the_longitude_convention_changes_nothing(lon):
     X = grid(lon, np.linspace(-60, 60, 21))
     other = np.c_[(X[:, 0] + 180) % 360 - 180, X[:, 1]]
-    first, second = (build_partition(x, Layout(geometry="sphere")) for x in (X, other))
+    first, second = (build_partition(x, PartitionLayout(geometry="sphere")) for x in (X, other))
     np.testing.assert_array_equal(first.sites, second.sites)
 
 
 @pytest.mark.parametrize("meridian", [0.0, 180.0])
 def test_a_global_grid_has_no_seam_on_a_named_meridian(meridian):
     X = grid(np.arange(-178.0, 180, 4), np.arange(-88.0, 90, 4))
-    partition = build_partition(X, Layout(geometry="sphere"))
+    partition = build_partition(X, PartitionLayout(geometry="sphere"))
     west, east = (grid([meridian + side], np.arange(-80.0, 80)) for side in (-0.01, 0.01))
     assert np.mean(leaf_numbers(partition, west) == leaf_numbers(partition, east)) > 0.95
 
 
 def test_a_week_of_images_is_cut_in_space_with_knots_on_every_day():
-    partition = build_partition(grid(*map(np.arange, (20.0, 20.0, 7.0))), Layout(time_dim=2))
+    partition = build_partition(
+        grid(*map(np.arange, (20.0, 20.0, 7.0))), PartitionLayout(time_dim=2)
+    )
     for region in partition.regions:
         assert not region.children or (
             region.axis < 2 and len(set(knots_of(partition, region)[2])) == 7
@@ -100,7 +102,7 @@ def test_a_week_of_images_is_cut_in_space_with_knots_on_every_day():
 def test_a_year_of_stations_is_cut_in_time_with_a_knot_at_each_station():
     stations = np.random.default_rng(0).uniform(size=(15, 2))
     X = np.c_[np.tile(stations, (365, 1)), np.repeat(np.arange(365), 15)]
-    partition = build_partition(X, Layout(time_dim=2))
+    partition = build_partition(X, PartitionLayout(time_dim=2))
     for region in partition.regions:
         assert not region.children or (
             region.axis == 2 and len(set(knots_of(partition, region)[0])) == 15
@@ -110,7 +112,9 @@ def test_a_year_of_stations_is_cut_in_time_with_a_knot_at_each_station():
 def test_the_papers_splits_and_knots():
     rng = np.random.default_rng(1)
     X, sites = rng.uniform(size=(400, 3)), rng.uniform(size=(8, 3)) / 2 + 0.25
-    layout = Layout(8, time_dim=2, splits=(2, 1, 1), knot_scheme="cube", prediction_sites=sites)
+    layout = PartitionLayout(
+        8, time_dim=2, splits=(2, 1, 1), knot_scheme="cube", prediction_sites=sites
+    )
     partition = build_partition(X, layout)
     assert [len(leaf.rows) for leaf in leaves(partition)] == [25] * 16
     path = partition.regions[:-5:-1]
@@ -122,7 +126,7 @@ def test_the_papers_splits_and_knots():
 
 def test_shifts_move_the_cuts():
     X = np.random.default_rng(2).uniform(size=(1000, 2))
-    cuts = [build_partition(X, Layout(shift=shift)).regions[-1].cut for shift in range(4)]
+    cuts = [build_partition(X, PartitionLayout(shift=shift)).regions[-1].cut for shift in range(4)]
     assert np.abs(np.array(cuts[1:]) - cuts[0]).min() > 0.03 and len(set(cuts)) == 4
 
 
@@ -143,12 +147,12 @@ def test_shifts_move_the_cuts():
 )
 def test_bad_input_is_named(X, settings, message):
     with pytest.raises(ValueError, match=message):
-        build_partition(X, Layout(**settings))
+        build_partition(X, PartitionLayout(**settings))
 
 
 def test_a_wide_gap_is_a_few_empty_leaves_and_not_slivers():
     X = np.vstack([grid(np.arange(60.0), np.arange(30.0)), [[0, 300], [59, 300]]])
-    partition = build_partition(X, Layout(leaf_size=30))
+    partition = build_partition(X, PartitionLayout(leaf_size=30))
     across = leaf_numbers(partition, grid(np.arange(60.0), [150.0]))
     assert len(set(across)) <= 12
     assert any(not partition.regions[leaf].rows for leaf in across)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from mra_twin import condition, exact_covariance, implied_covariance, paper_covariance
 
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.solvers.mra import blocks, extension
 from swath.solvers.mra import solver as solver_module
 from swath.solvers.mra.buffers import BufferPool
@@ -59,7 +59,7 @@ class Case:
         self.X, self.Xnew, self.Z = X[:N], X[N:], Z
         self.kernel = every_kind(100.0 if "geometry" in settings else 1.0)
         self.y, self.noise = 3 + rng.normal(size=N), rng.uniform(0.05, 0.2, N)
-        layout = Layout(**{"knots": 5, "leaf_size": 25, "time_dim": 2, **settings})
+        layout = PartitionLayout(**{"knots": 5, "leaf_size": 25, "time_dim": 2, **settings})
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(blocks, "SUBTREE_ROWS", (50, 100))
             self.solver = MRASolver(self.X, layout, Z[:N], SD)
@@ -171,7 +171,7 @@ def test_more_knots_approach_the_exact_process(kind):
     X, kernel = np.random.default_rng(5).uniform(size=(400, 2)), one_term(kind, 0.2)
     divergences = []
     for knots in (2, 6, 20, 400):
-        partition = MRASolver(X, Layout(knots, leaf_size=30)).partition
+        partition = MRASolver(X, PartitionLayout(knots, leaf_size=30)).partition
         exact = exact_covariance(kernel, partition.chart, X.T)
         divergences.append(divergence(exact, implied_covariance(partition, kernel), 0.01))
     assert np.all(np.diff(divergences) < 0)
@@ -253,7 +253,7 @@ def test_awkward_locations_are_close_to_exact_at_any_scale(name, scale):
 def test_a_large_mean_and_confounded_covariates_keep_the_likelihood_smooth(plane):
     day = plane.X[:, 2]
     Z = np.c_[np.ones(N), day == 1, day != 1, 1e7 + plane.X[:, 0]]
-    solver = MRASolver(plane.X, Layout(time_dim=2), Z, 1e4)
+    solver = MRASolver(plane.X, PartitionLayout(time_dim=2), Z, 1e4)
 
     def log_likelihood(parameters):
         kernel = plane.kernel.with_parameters(parameters)

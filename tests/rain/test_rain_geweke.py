@@ -11,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 from swath.inference.rain import scale_moves
-from swath.inference.rain.chain import Chain
+from swath.inference.rain.chain import RainChain
 from swath.inference.rain.problem import RainProblem
 from swath.inference.rain.sampling import warm_up
 from swath.solvers.mars.prior import draw_table, term_prior
@@ -85,7 +85,7 @@ def make_chain(rng):
         ],
         weight_priors=[tabulate(stats.norm(-0.2, 0.3).logpdf, 0.0)] * 2,
     )
-    return Chain(problem, state, rng)
+    return RainChain(problem, state, rng)
 
 
 def test_the_sampler_leaves_the_joint_distribution_invariant():

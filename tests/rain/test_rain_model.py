@@ -15,8 +15,8 @@ from scipy import special, stats
 import swath
 from swath.errors import ConvergenceWarning
 from swath.inference.objective import interpreted_mode
-from swath.inference.rain.chain import Chain
-from swath.models.rain.posterior import Draws
+from swath.inference.rain.chain import RainChain
+from swath.models.rain.posterior import RainDraws
 
 pytestmark = pytest.mark.filterwarnings("ignore::swath.errors.ConvergenceWarning")
 QUICK = {"tune": 30, "draws": 10, "random_seed": 1, "progressbar": False}
@@ -153,7 +153,7 @@ def test_the_pointwise_likelihood_is_given_the_sites_other_readings(data):
     model = make(shared, knots=3)
     fitted = model.fit(**QUICK)
     values = fitted.compute_log_likelihood()["log_likelihood"]["rain"].values[1, 3]
-    network, draw = model.network, Draws.of(fitted.idata)[[13]]
+    network, draw = model.network, RainDraws.of(fitted.idata)[[13]]
     posterior = fitted.idata.posterior.to_dataset().isel(chain=1, draw=3)
     (rate,), (bias,) = draw.splines(network, shared[["lon", "lat"]].values)
     (kriged,), (residual,) = draw.process(network, shared[["lon", "lat"]].values)
@@ -182,7 +182,7 @@ def test_the_pymc_model_has_the_samplers_posterior(data):
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     gaps = []
     for index in (0, 5, 9):
-        state, draw = posterior.isel(draw=index), Draws.of(fitted.idata)[[index]]
+        state, draw = posterior.isel(draw=index), RainDraws.of(fitted.idata)[[index]]
         point = {name: state[name].values for name in names if name in state}
         for name in ("additive_bias", "multiplicative_bias"):
             point[f"other_{name}"] = state[name].sel(sensor=["radar"]).values
@@ -269,7 +269,7 @@ def test_a_seed_fixes_the_fit_on_any_threads_and_short_chains_warn(small):
 
 
 def test_ctrl_c_stops_the_chains(small, monkeypatch):
-    iterate, calls = Chain.iterate, []
+    iterate, calls = RainChain.iterate, []
 
     def interrupted(*arguments):
         calls.append(None)
@@ -277,7 +277,7 @@ def test_ctrl_c_stops_the_chains(small, monkeypatch):
             _thread.interrupt_main()
         return iterate(*arguments)
 
-    monkeypatch.setattr(Chain, "iterate", interrupted)
+    monkeypatch.setattr(RainChain, "iterate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         make(small).fit(**QUICK | {"tune": 100_000})
     assert len(calls) < 20_000

@@ -24,7 +24,7 @@ from swath.distributions.gp.inputs import (
 from swath.distributions.gp.latent import check_guess, guided_field
 from swath.distributions.gp.variables import MRANormal
 from swath.geometry.chart import as_locations
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.solvers.mra.field import Field
 from swath.solvers.mra.solver import MRASolver
 
@@ -101,7 +101,7 @@ class MRA:
         self.mean_func = pm.gp.mean.Zero() if mean_func is None else mean_func
         self.cov_func = cov_func
         self.kernel, self.kernel_parameters = translate(cov_func)
-        self._layout = Layout(
+        self._layout = PartitionLayout(
             knots,
             leaf_size,
             geometry,

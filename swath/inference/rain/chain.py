@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from swath.inference.rain.metric import FisherWindow, Metric
+from swath.inference.rain.metric import FisherWindow, MassMetric
 from swath.inference.rain.problem import RainProblem
 from swath.inference.rain.scale_moves import (
     move_probit_scale,
@@ -35,10 +35,10 @@ PATH_BESIDE_JUMPS, PATH_ALONE = 0.9, 1.6
 SCREENED_JUMPS = 2.0
 
 
-class Chain:
+class RainChain:
     """The state of a chain, and its moves. Each move leaves the posterior invariant."""
 
-    metric: Metric
+    metric: MassMetric
     metric_log_scale: float
 
     def __init__(
@@ -124,7 +124,9 @@ class Chain:
 
     def adopt(self, window: FisherWindow) -> None:
         """Take a window's information as the metric."""
-        self.metric = Metric(window, self.problem.kriging(self.range_index).weights, self.columns)
+        self.metric = MassMetric(
+            window, self.problem.kriging(self.range_index).weights, self.columns
+        )
         roughness = self.problem.log_roughness[self.range_index]
         self.metric_log_scale = self.here.values[LOG_SD] + roughness
 

@@ -40,7 +40,7 @@ class FisherWindow:
         self.count += 1
 
 
-class Metric:
+class MassMetric:
     """`information` is among all the values; `fisher` gives a new term's row of it."""
 
     def __init__(self, window: FisherWindow, basis: np.ndarray, columns: np.ndarray) -> None:

@@ -1,7 +1,7 @@
 """Running rain chains: full Bayes, and the plug-in fit.
 
 Both return dictionaries of arrays with leading axes (chain, draw), under the names of
-`Chain.state`, with the statistics `lp`, `acceptance`, `step_size` and `jump_rates`.
+`RainChain.state`, with the statistics `lp`, `acceptance`, `step_size` and `jump_rates`.
 """
 
 import time
@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaln, ndtri
 
 from swath.inference.progress import progress
-from swath.inference.rain.chain import Chain
+from swath.inference.rain.chain import RainChain
 from swath.inference.rain.metric import FisherWindow
 from swath.inference.rain.problem import RainProblem
 from swath.solvers.mars.prior import make_table, structure_log_prior
@@ -51,7 +51,7 @@ def first_state(problem: RainProblem, rng: np.random.Generator) -> dict[str, Any
     }
 
 
-def warm_up(chain: Chain, iterations: int, jumps: int) -> Iterator[None]:
+def warm_up(chain: RainChain, iterations: int, jumps: int) -> Iterator[None]:
     """Learn the metric over growing windows, and the step size, yielding after each iteration."""
     window, due = FisherWindow(chain.problem), 0
     for iteration in range(max(iterations, 1)):
@@ -72,7 +72,7 @@ def warm_up(chain: Chain, iterations: int, jumps: int) -> Iterator[None]:
 
 
 def record(
-    chain: Chain, trace: Trace, draws: int, thin: int, jumps: int, score: bool = False
+    chain: RainChain, trace: Trace, draws: int, thin: int, jumps: int, score: bool = False
 ) -> Iterator[None]:
     """Fill `trace` with draws, yielding after each iteration."""
     for draw in range(draws):
@@ -92,8 +92,8 @@ def record(
             trace[name][draw] = value
 
 
-def _other_log_priors(chain: Chain, state: dict[str, Any]) -> float:
-    """What `Chain.evaluate` leaves out."""
+def _other_log_priors(chain: RainChain, state: dict[str, Any]) -> float:
+    """What `RainChain.evaluate` leaves out."""
     problem, total = chain.problem, 0.0
     parts = zip(state["tables"], state["weight_sds"], problem.weight_priors, strict=True)
     for table, sd, prior in parts:
@@ -102,7 +102,7 @@ def _other_log_priors(chain: Chain, state: dict[str, Any]) -> float:
     return total
 
 
-def _laplace_correction(chain: Chain, state: dict[str, Any]) -> float:
+def _laplace_correction(chain: RainChain, state: dict[str, Any]) -> float:
     """From a draw's log density to that of its sets of terms, by one Newton step."""
     root = chain.root()
     triangle = root[root.any(axis=1)]
@@ -146,7 +146,7 @@ def sample(
     """Draws from the whole posterior."""
 
     def run(trace: Trace, rng: np.random.Generator) -> Iterator[None]:
-        chain = Chain(problem, first_state(problem, rng), rng)
+        chain = RainChain(problem, first_state(problem, rng), rng)
         yield from warm_up(chain, tune, jumps)
         yield from record(chain, trace, draws, thin, jumps, score)
 
@@ -159,7 +159,7 @@ def sample(
 def _with_fixed_terms(
     problem: RainProblem, state: dict[str, Any], draws: int, rng: np.random.Generator, bar: bool
 ) -> Trace:
-    chain = Chain(problem, state, rng)
+    chain = RainChain(problem, state, rng)
     trace: Trace = {}
     with progress("Sampling with fixed terms", PLUG_IN_SETTLING + draws, bar) as advance:
         _drive([warm_up(chain, PLUG_IN_SETTLING, 0)], advance)

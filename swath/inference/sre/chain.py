@@ -58,7 +58,7 @@ class _State:
     force: np.ndarray
 
 
-class Chain:
+class WeightChain:
     """One chain. With `corrected` false it samples the surrogate and never reads the data."""
 
     def __init__(

@@ -17,7 +17,12 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from swath.inference.progress import progress
-from swath.inference.sre.hierarchy import Hierarchy, ParameterModel, Setting, SurrogateMarginal
+from swath.inference.sre.hierarchy import (
+    ParameterModel,
+    ParameterPriors,
+    Setting,
+    SurrogateMarginal,
+)
 from swath.solvers.sre.expansion import expected_expansion
 from swath.solvers.sre.laplace import Laplace, find_weights
 
@@ -29,7 +34,7 @@ _FAR = 200.0
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LaplaceEstimate:
     """Where EM stopped. `problem` says why, if it had not converged."""
 
     setting: Setting
@@ -48,7 +53,7 @@ class _Iterate:
 
 
 def expectation_maximisation(
-    hierarchy: Hierarchy,
+    hierarchy: ParameterPriors,
     start: Mapping[str, Any],
     weights: np.ndarray,
     *,
@@ -56,7 +61,7 @@ def expectation_maximisation(
     tolerance: float | None = None,
     max_iterations: int = 100,
     progressbar: bool = False,
-) -> Estimate:
+) -> LaplaceEstimate:
     """Maximise the Laplace likelihood times the priors, from parameters `start` and `weights`.
 
     `unstructured` is the starting value of a K that is free and has no prior. EM stops when an
@@ -115,7 +120,9 @@ def expectation_maximisation(
         trouble = f"EM was still climbing after {max_iterations} iterations; raise max_iterations="
     elif not now.laplace.converged:
         trouble = "the mode of the basis weights was not found; tighten the priors"
-    return Estimate(now.setting, now.laplace, parameters, _history(records, parameters), trouble)
+    return LaplaceEstimate(
+        now.setting, now.laplace, parameters, _history(records, parameters), trouble
+    )
 
 
 def _m_step(parameters: ParameterModel, point: np.ndarray) -> tuple[np.ndarray, float]:

@@ -13,9 +13,9 @@ import xarray as xr
 
 from swath.inference.mcmc import LEAST_ESS, chain_problems
 from swath.inference.progress import progress
-from swath.inference.sre.chain import Chain, ParameterMoves
-from swath.inference.sre.em import Estimate
-from swath.inference.sre.hierarchy import Hierarchy, ParameterModel, SurrogateMarginal
+from swath.inference.sre.chain import ParameterMoves, WeightChain
+from swath.inference.sre.em import LaplaceEstimate
+from swath.inference.sre.hierarchy import ParameterModel, ParameterPriors, SurrogateMarginal
 from swath.inference.sre.moves import ImportanceResampling, Nuts, PlugIn
 from swath.inference.verdict import record_verdict
 from swath.solvers.sre.expansion import averaged_expansion
@@ -46,7 +46,7 @@ class Sampling:
             raise ValueError("Sampling needs draws of at least 10, and chains of at least 1.")
 
 
-def plug_in(problem: Problem, estimate: Estimate, sampling: Sampling) -> xr.DataTree:
+def plug_in(problem: Problem, estimate: LaplaceEstimate, sampling: Sampling) -> xr.DataTree:
     """Draw the basis weights with every parameter, coefficients included, held at its estimate.
 
     `posterior` holds the estimates, and `empirical_posterior` the draws. If those come from a
@@ -75,7 +75,9 @@ def plug_in(problem: Problem, estimate: Estimate, sampling: Sampling) -> xr.Data
     return record_verdict(idata, [estimate.problem, *problems])
 
 
-def importance(hierarchy: Hierarchy, estimate: Estimate, sampling: Sampling) -> xr.DataTree:
+def importance(
+    hierarchy: ParameterPriors, estimate: LaplaceEstimate, sampling: Sampling
+) -> xr.DataTree:
     """Integrate over the parameters by Laplace approximation and importance sampling."""
     surrogate, parameters = _under_surrogate(hierarchy, estimate)
     points = max(sampling.draws, 200)
@@ -87,7 +89,11 @@ def importance(hierarchy: Hierarchy, estimate: Estimate, sampling: Sampling) -> 
 
 
 def full_bayes(
-    hierarchy: Hierarchy, estimate: Estimate, sampling: Sampling, tune: int, target_accept: float
+    hierarchy: ParameterPriors,
+    estimate: LaplaceEstimate,
+    sampling: Sampling,
+    tune: int,
+    target_accept: float,
 ) -> xr.DataTree:
     """MCMC on everything. `estimate` only centres the surrogate, so its K may have another form."""
     surrogate, parameters = _under_surrogate(hierarchy, estimate)
@@ -97,14 +103,16 @@ def full_bayes(
     return record_verdict(idata, problems)
 
 
-def _under_surrogate(hierarchy: Hierarchy, estimate: Estimate) -> tuple[Surrogate, ParameterModel]:
+def _under_surrogate(
+    hierarchy: ParameterPriors, estimate: LaplaceEstimate
+) -> tuple[Surrogate, ParameterModel]:
     setting = estimate.setting
     surrogate = averaged_expansion(hierarchy.problem, estimate.laplace, setting.basis_cov)
     marginal = SurrogateMarginal(profile=False, surrogate=surrogate)
     return surrogate, ParameterModel(hierarchy, marginal, setting.named)
 
 
-def _log_weight_sd(chain: Chain) -> float:
+def _log_weight_sd(chain: WeightChain) -> float:
     residuals = []
     for _ in range(_PILOT_DRAWS):
         chain.advance()
@@ -121,10 +129,10 @@ def _sample(
     rng, design = sampling.rng, surrogate.problem.design
     visits = len(design) * sampling.draws * sampling.chains
     costly = visits > _COSTLY_ROW_VISITS
-    spread = _log_weight_sd(Chain(surrogate, moves, False, rng))
+    spread = _log_weight_sd(WeightChain(surrogate, moves, False, rng))
     corrected = sampling.exact or spread > (_TOLERABLE_SD if costly else _NEGLIGIBLE_SD)
     warm_up = (30 if costly else 100) * corrected
-    chains = [Chain(surrogate, moves, corrected, rng) for _ in range(sampling.chains)]
+    chains = [WeightChain(surrogate, moves, corrected, rng) for _ in range(sampling.chains)]
     idata, problems = _collect(chains, parameters, sampling, warm_up, thin=1)
     # A skewed posterior can mix slowly. If it is affordable, go on and keep every few draws.
     thin = min(_MOST_THINNING, math.ceil(2 * LEAST_ESS / max(idata.attrs["ess"], 1)))
@@ -141,7 +149,11 @@ def _sample(
 
 
 def _collect(
-    chains: list[Chain], parameters: ParameterModel, sampling: Sampling, warm_up: int, thin: int
+    chains: list[WeightChain],
+    parameters: ParameterModel,
+    sampling: Sampling,
+    warm_up: int,
+    thin: int,
 ) -> tuple[xr.DataTree, list[str]]:
     """Draws from the chains, and what is wrong with them."""
     with progress(
@@ -168,7 +180,7 @@ type _Records = list[dict[str, Any]]
 
 
 def _run(
-    chain: Chain, warm_up: int, draws: int, thin: int, tick: Callable[[], None]
+    chain: WeightChain, warm_up: int, draws: int, thin: int, tick: Callable[[], None]
 ) -> tuple[_Records, ...]:
     chain.tune(warm_up, tick)
     r, kept, statistics = chain.surrogate.problem.design.rank, [], []

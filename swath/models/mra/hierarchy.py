@@ -12,7 +12,7 @@ import xarray as xr
 
 from swath.distributions.gp import MRA
 from swath.errors import ConvergenceWarning
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.inference.laplace import inla
 from swath.inference.mcmc import nuts
 from swath.inference.objective import Start
@@ -47,7 +47,7 @@ class MRAHierarchy(SpatialModel):
 
     anisotropic: bool
     _X: np.ndarray
-    _layout: Layout
+    _layout: PartitionLayout
     _components: list[Component]
     _names: list[str]
     _medians: dict[str, float]
@@ -64,7 +64,7 @@ class MRAHierarchy(SpatialModel):
             cov = prior.root @ field.coefficient_cov @ prior.root.T
             pm.Deterministic("coefficient_cov", cov, dims=("coefficient", "coefficient_bis"))
 
-    def _observe(self, chosen: slice | np.ndarray, layout: Layout) -> MRA:
+    def _observe(self, chosen: slice | np.ndarray, layout: PartitionLayout) -> MRA:
         """Equations (1) and (2) for the chosen observations, in the current PyMC model."""
         pm.modelcontext(None).add_coord(
             "axis", ("along", "across") if layout.angle else self.coords
@@ -161,7 +161,7 @@ class MRAHierarchy(SpatialModel):
         if patches is not None:
             shared = {k: getattr(self._layout, k) for k in ("geometry", "time_dim", "angle")}
             with pm.Model(coords={"obs": np.flatnonzero(patches)}, model=None) as model:
-                self._observe(patches, Layout(**shared))
+                self._observe(patches, PartitionLayout(**shared))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             modes = [ehm(model, start=each, jacobian=True, progressbar=False) for each in guesses]

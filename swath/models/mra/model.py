@@ -14,7 +14,7 @@ from swath.data.rows import Data, Rows
 from swath.data.suspicious import warn_of_copies
 from swath.data.times import is_dates, time_values
 from swath.errors import whole_number
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.geometry.space import embed
 from swath.models.mra.defaults import (
     SPACE_KERNEL,
@@ -140,7 +140,7 @@ class MRAModel(MRAHierarchy):
         if knot_scheme == "cube":
             frame = self.data[~self.is_observed].dropna(subset=list(self.layout.inputs))
             gaps = self._locations(self.layout.rows(frame)) if len(frame) else None
-        self._layout = Layout(
+        self._layout = PartitionLayout(
             knots=knots,
             leaf_size=leaf_size,
             geometry=self.geometry,

@@ -12,8 +12,8 @@ from matplotlib.patches import StepPatch
 from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
 from swath.models.rain.network import refuse_negative_rain
-from swath.models.rain.posterior import SPLINES, Draws
-from swath.models.rain.prediction import PREDICTIVE_DRAWS, Field, Summary, map_field
+from swath.models.rain.posterior import SPLINES, RainDraws
+from swath.models.rain.prediction import PREDICTIVE_DRAWS, RainField, Summary, map_field
 from swath.results.fit import Fit
 from swath.results.maps import draw_map, map_axes
 from swath.results.places import find_places
@@ -71,7 +71,7 @@ class RainFit(Fit):
 
     def spline_knots(self) -> pd.DataFrame:
         """A row for each hinge in each posterior draw: its spline, term, input, sign and knot."""
-        tables = Draws.of(self.idata, conditional=False).tables
+        tables = RainDraws.of(self.idata, conditional=False).tables
         hinges = tables[..., : 2 * HINGE].reshape(*tables.shape[:-1], 2, HINGE)
         present = hinges[..., SIGN] != 0
         (sample, spline, term, _), hinges = np.nonzero(present), hinges[present]
@@ -113,7 +113,7 @@ class RainFit(Fit):
     def _surfaces(self, rows: Rows, interval: float, random_seed: Any) -> Summary:
         check_interval(interval)
 
-        def summarise(field: Field) -> Summary:
+        def summarise(field: RainField) -> Summary:
             potential, out = np.exp(field.rate), {}
             surfaces = np.exp(field.log_p_rain), potential, field.draws("process")
             for name, draws in zip(_TITLES, surfaces, strict=True):
@@ -126,7 +126,7 @@ class RainFit(Fit):
             shift = field.centre * field.scalars[:, SLOPE].mean()
             return out | {"rate_spline": field.centre + rate, "probit_spline": probit - shift}
 
-        draws, rng = Draws.of(self.idata).spaced(PREDICTIVE_DRAWS), self.generator(random_seed)
+        draws, rng = RainDraws.of(self.idata).spaced(PREDICTIVE_DRAWS), self.generator(random_seed)
         with limit_threads(self.threads):
             return map_field(summarise, self.model.network, draws, rows, rng)
 

@@ -24,7 +24,7 @@ from swath.models.rain.network import Network
 from swath.models.rain.posterior import (
     RANDOM_EFFECTS,
     SPLINES,
-    Draws,
+    RainDraws,
     named_draws,
     sampler_statistics,
 )
@@ -229,7 +229,7 @@ class RainModel(SpatialModel):
     def predictive(
         self, idata: xr.DataTree, rows: Rows, target: str, interval: float, rng: np.random.Generator
     ) -> Mapping[str, np.ndarray]:
-        draws = Draws.of(idata).spaced(prediction.PREDICTIVE_DRAWS)
+        draws = RainDraws.of(idata).spaced(prediction.PREDICTIVE_DRAWS)
         return prediction.map_field(
             lambda field: field.summary(target, interval), self.network, draws, rows, rng
         )
@@ -238,9 +238,9 @@ class RainModel(SpatialModel):
         self, idata: xr.DataTree, rows: Rows, target: str, count: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
         return prediction.joint_draws(
-            self.network, Draws.of(idata).spaced(count), rows, target, rng
+            self.network, RainDraws.of(idata).spaced(count), rows, target, rng
         )
 
     def pointwise_log_likelihood(self, idata: xr.DataTree) -> np.ndarray:
-        values = prediction.pointwise_log_likelihood(self.network, Draws.of(idata, False))
+        values = prediction.pointwise_log_likelihood(self.network, RainDraws.of(idata, False))
         return values.reshape(idata["posterior"].sizes["chain"], -1, len(self.observed))

@@ -19,7 +19,7 @@ PROBES = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class RainDraws:
     """Posterior draws along one axis, as the solvers take them."""
 
     scalars: np.ndarray
@@ -82,7 +82,7 @@ def named_draws(trace: Trace, ranges: np.ndarray, network: Network) -> xr.Datase
     scalars, tables, lead = trace["scalars"], trace["tables"], ("chain", "draw")
     shape = scalars.shape[:2]
     parts = scalars, ranges[trace["range_index"]], trace["knot_values"], tables
-    draws = Draws(*(part.reshape(-1, *part.shape[2:]) for part in parts))
+    draws = RainDraws(*(part.reshape(-1, *part.shape[2:]) for part in parts))
     probes = np.sort(np.random.default_rng(0).permutation(len(network.xy))[:PROBES])
     surface = network.centre + draws.splines(network, network.inputs[probes])[0]
     surface += draws.process(network, network.xy[probes])[0]

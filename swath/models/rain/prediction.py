@@ -9,7 +9,7 @@ from scipy.special import log_ndtr, softmax
 
 from swath.data.rows import Rows
 from swath.models.rain.network import Network
-from swath.models.rain.posterior import Draws
+from swath.models.rain.posterior import RainDraws
 from swath.results.predictive import draws_summary
 from swath.solvers.rain.latent import draw_rate
 from swath.solvers.rain.sites import (
@@ -33,7 +33,7 @@ type Summary = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class RainField:
     """Joint draws (draw, row) of the log rate and of the two splines."""
 
     scalars: np.ndarray
@@ -85,9 +85,9 @@ class Field:
 
 
 def map_field(
-    function: Callable[[Field], Summary],
+    function: Callable[[RainField], Summary],
     network: Network,
-    draws: Draws,
+    draws: RainDraws,
     rows: Rows,
     rng: np.random.Generator,
 ) -> Summary:
@@ -108,7 +108,9 @@ def map_field(
         tallies = network.tallies(inputs[some], xy[some])
         rate = draw_rate(draws.scalars, mean, variance, splines[1], centre, tallies, rng)
         at = site[members] - start
-        field = Field(draws.scalars, centre, sensor[members], rate[:, at], splines[..., at], rng)
+        field = RainField(
+            draws.scalars, centre, sensor[members], rate[:, at], splines[..., at], rng
+        )
         return function(field)
 
     parts = map_threads(part, zip(starts, groups, rng.spawn(len(starts)), strict=True))
@@ -117,7 +119,7 @@ def map_field(
 
 
 def joint_draws(
-    network: Network, draws: Draws, rows: Rows, target: str, rng: np.random.Generator
+    network: Network, draws: RainDraws, rows: Rows, target: str, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """One joint draw at the rows for each of `draws`, in batches."""
     size = max(VALUES_IN_A_BATCH // len(rows), 1)
@@ -128,7 +130,7 @@ def joint_draws(
         yield map_field(lambda field: {"": field.draws(target)}, network, batch, rows, rng)[""]
 
 
-def pointwise_log_likelihood(network: Network, draws: Draws) -> np.ndarray:
+def pointwise_log_likelihood(network: Network, draws: RainDraws) -> np.ndarray:
     """(draw, reading): its log density given the other readings at its site."""
     site, sites = network.site, len(network.xy)
     order = np.argsort(site, kind="stable")

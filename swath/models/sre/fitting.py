@@ -9,7 +9,7 @@ import xarray as xr
 from swath.inference.sre.fit import Sampling, full_bayes, importance, plug_in
 from swath.models.priors import is_fixed
 from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffectsProcess
-from swath.solvers.sre.draws import Draws
+from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.start import unstructured_start
 
 
@@ -110,7 +110,7 @@ class RandomEffectsModel(RandomEffectsProcess):
                 coefficients[...] = self.priors["coefficients"]
         return idata
 
-    def read_draws(self, idata: xr.DataTree, names: Sequence[str]) -> Draws:
+    def read_draws(self, idata: xr.DataTree, names: Sequence[str]) -> WeightDraws:
         """The weights for `design_at`, and the parameters `names`, draw by draw."""
         posterior = idata["posterior"].to_dataset()
         basis_weights = np.asarray(
@@ -120,7 +120,7 @@ class RandomEffectsModel(RandomEffectsProcess):
         coefficients = posterior["coefficients"].values @ np.linalg.inv(self.unstandardise).T
         weights = np.dstack([basis_weights, np.broadcast_to(coefficients, (*shape, p))])
         values = [np.broadcast_to(posterior[name].values, shape).ravel() for name in names]
-        draws = Draws.of(weights.reshape(shape[0] * shape[1], -1), np.array(values))
+        draws = WeightDraws.of(weights.reshape(shape[0] * shape[1], -1), np.array(values))
         if "gaussian" in idata.children:
             return draws.with_moments(
                 np.asarray(idata["gaussian/mean"]), np.asarray(idata["gaussian/cov"])

@@ -27,7 +27,7 @@ from swath.models.sre.process import COVARIANCE_PARAMETERS, Default, basis_colum
 from swath.solvers.sre.data_model import DataModel
 from swath.solvers.sre.exponential import PooledGaussian
 from swath.solvers.sre.nugget import noise_share
-from swath.solvers.sre.problem import Design
+from swath.solvers.sre.problem import BasisDesign
 from swath.solvers.sre.start import SMOOTH_SHARE
 
 
@@ -285,7 +285,7 @@ class SREModel(RandomEffectsModel):
         own["own_response"][behind < 0] = np.nan
         data |= own | {"own_shift": offset - self.offset(self.observed)[behind]}
 
-        def design(at: slice) -> Design:
+        def design(at: slice) -> BasisDesign:
             return replace(self.design_at(rows[at]), rows={k: v[at] for k, v in data.items()})
 
         return Predictor(family, draws, design, len(rows), min(most, len(draws)))

@@ -12,9 +12,9 @@ from swath.results.predictive import gaussian_summary, mixture_moments
 from swath.solvers.cluster.context import map_blocks
 from swath.solvers.sre import marginals
 from swath.solvers.sre.data_model import DataModel
-from swath.solvers.sre.draws import Draws
+from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.exponential import Gaussian
-from swath.solvers.sre.problem import Design, row_blocks
+from swath.solvers.sre.problem import BasisDesign, row_blocks
 from swath.solvers.sre.quantiles import node_moments, observation_summary
 from swath.solvers.threads import map_threads
 
@@ -56,8 +56,8 @@ class Predictor:
     """
 
     family: DataModel
-    draws: Draws
-    design: Callable[[slice], Design]
+    draws: WeightDraws
+    design: Callable[[slice], BasisDesign]
     count: int
     most_draws: int
 
@@ -67,7 +67,7 @@ class Predictor:
         bare = replace(self, design=NotImplemented)
         summarise = bare._gaussian if isinstance(self.family, Gaussian) else bare._by_quantiles
 
-        def one(block: Design) -> dict[str, np.ndarray]:
+        def one(block: BasisDesign) -> dict[str, np.ndarray]:
             result = summarise(block, target, interval)
             return result | bare._parts(block, result["mean"]) if target == "latent" else result
 
@@ -83,7 +83,7 @@ class Predictor:
             yield np.vstack(map_threads(lambda task: self._draw(target, *task), tasks)).T
 
     def _draw(
-        self, target: str, block: Design, draws: Draws, rng: np.random.Generator
+        self, target: str, block: BasisDesign, draws: WeightDraws, rng: np.random.Generator
     ) -> np.ndarray:
         noise, seed = rng.standard_normal((len(block), len(draws))), int(rng.integers(2**32))
         drawn = marginals.latent_draws(self.family, block, draws, noise, seed)
@@ -94,13 +94,13 @@ class Predictor:
             drawn = self.family.simulate(rows, drawn, draws.values, rng)
         return drawn
 
-    def _parts(self, block: Design, mean: np.ndarray) -> dict[str, np.ndarray]:
+    def _parts(self, block: BasisDesign, mean: np.ndarray) -> dict[str, np.ndarray]:
         trend = block.offset + block.covariates @ self.draws.mean[block.rank :]
         smooth = block.basis @ self.draws.mean[: block.rank]
         fine_scale = np.where(np.isnan(block.rows["own_response"]), 0.0, mean - trend - smooth)
         return {"trend": trend, "smooth": smooth, "fine_scale": fine_scale}
 
-    def _gaussian(self, block: Design, target: str, interval: float) -> dict[str, np.ndarray]:
+    def _gaussian(self, block: BasisDesign, target: str, interval: float) -> dict[str, np.ndarray]:
         typical = marginals.typical_values(self.family, self.draws)
         # The weights' spread is taken whole, and mixed over a few draws of the two variances.
         values = np.unique(self.draws.spaced(_MIXED_DRAWS).values, axis=1)
@@ -114,7 +114,9 @@ class Predictor:
             variance = variance + self.family.variance(block.rows, mean, typical)
         return gaussian_summary(mean, variance, interval)
 
-    def _by_quantiles(self, block: Design, target: str, interval: float) -> dict[str, np.ndarray]:
+    def _by_quantiles(
+        self, block: BasisDesign, target: str, interval: float
+    ) -> dict[str, np.ndarray]:
         tails = special.ndtri([(1 - interval) / 2, (1 + interval) / 2])
         draws = self.draws.spaced(self.most_draws)
         latent = marginals.latent_quantiles(self.family, block, draws, tails)

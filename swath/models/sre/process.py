@@ -21,13 +21,13 @@ from swath.distributions.collapsed import whitened_weights
 from swath.distributions.givens import GivensCovariance
 from swath.errors import DataWarning, warn
 from swath.geometry.basis import Basis, resolve_basis
-from swath.inference.sre.em import Estimate, expectation_maximisation
-from swath.inference.sre.hierarchy import Hierarchy
+from swath.inference.sre.em import LaplaceEstimate, expectation_maximisation
+from swath.inference.sre.hierarchy import ParameterPriors
 from swath.models.base import SpatialModel
 from swath.models.priors import gaussian_prior, is_fixed
 from swath.solvers.sre.expansion import averaged_expansion
 from swath.solvers.sre.family import Family
-from swath.solvers.sre.problem import Design, Problem
+from swath.solvers.sre.problem import BasisDesign, Problem
 from swath.solvers.sre.start import SMOOTH_SHARE, glm_coefficients, resolution_sds
 
 # Coefficients that the user fixes keep this share of their default prior variance.
@@ -160,10 +160,10 @@ class RandomEffectsProcess(SpatialModel):
         transform[:p, :p] = self.design.unstandardise
         return transform
 
-    def design_at(self, rows: Rows) -> Design:
+    def design_at(self, rows: Rows) -> BasisDesign:
         """The basis, covariates, offset and family's data at any rows."""
         matrix = self.basis.evaluate(rows.xy, rows.frame)
-        return Design(matrix, self.covariates(rows), self.offset(rows), self.row_data(rows))
+        return BasisDesign(matrix, self.covariates(rows), self.offset(rows), self.row_data(rows))
 
     @cached_property
     def problem(self) -> Problem:
@@ -217,14 +217,14 @@ class RandomEffectsProcess(SpatialModel):
             **self.family_defaults(spread),
         }
 
-    def hierarchy(self, covariance: str) -> Hierarchy:
+    def hierarchy(self, covariance: str) -> ParameterPriors:
         declare = self._structured if covariance == "structured" else self._unstructured
         if covariance == "unstructured" and "basis_covariance" not in self.priors:
             self.structured_estimate  # noqa: B018  (the default prior is centred on it)
         coords = {"coefficient": self.coefficient_names, **self.basis_coords}
-        return Hierarchy(self.problem, declare, self._family_parameters, coords)
+        return ParameterPriors(self.problem, declare, self._family_parameters, coords)
 
-    def estimate(self, covariance: str = "structured", **options: Any) -> Estimate:
+    def estimate(self, covariance: str = "structured", **options: Any) -> LaplaceEstimate:
         """EM from the paper's starting values."""
         starts = {name: default.start for name, default in self.defaults.items()}
         starts |= options.pop("start", {})
@@ -235,7 +235,7 @@ class RandomEffectsProcess(SpatialModel):
         return expectation_maximisation(self.hierarchy(covariance), starts, weights, **options)
 
     @cached_property
-    def structured_estimate(self) -> Estimate:
+    def structured_estimate(self) -> LaplaceEstimate:
         """EM's estimate under the structured K, which centres every sampler."""
         return self.estimate()
 

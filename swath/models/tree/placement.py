@@ -16,7 +16,7 @@ type Tree = RectilinearGrid | RegionGrid
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class CellPlacement:
     """Each row's cell. A row `outside` the grid shares only this cell with it, or none if -1."""
 
     cells: np.ndarray
@@ -42,7 +42,7 @@ def grid_for(data: pd.DataFrame, coords: tuple[str, ...], geometry: str) -> Rect
     return automatic_grid(xy[located], geometry)
 
 
-def place(tree: Tree, rows: Rows, level: str | None, *, extrapolate: bool) -> Placement:
+def place(tree: Tree, rows: Rows, level: str | None, *, extrapolate: bool) -> CellPlacement:
     """The finest cell of each row, or its cell at the level that the column `level` gives."""
     outside = np.zeros(len(rows), dtype=bool)
     if isinstance(tree, RegionGrid):
@@ -65,7 +65,7 @@ def place(tree: Tree, rows: Rows, level: str | None, *, extrapolate: bool) -> Pl
             "Level 0 is the coarsest; leave it missing for a point.",
         )
         cells = tree.ancestors(cells, levels)
-    return Placement(cells, outside)
+    return CellPlacement(cells, outside)
 
 
 def finest_row(tree: RectilinearGrid, xy: np.ndarray) -> np.ndarray:

@@ -9,13 +9,13 @@ from scipy.spatial import KDTree
 from swath.errors import DataWarning, warn
 from swath.geometry.space import embed
 from swath.results.cloud.prediction import Scene, pixel_maps
-from swath.solvers.sre.draws import Draws
+from swath.solvers.sre.draws import WeightDraws
 
 _PAIRS = 2000
 _HARMLESS = 0.1
 
 
-def _neighbour_correlation(model: Any, posterior: Draws, pairs: int) -> float:
+def _neighbour_correlation(model: Any, posterior: WeightDraws, pairs: int) -> float:
     """Between the residuals, around the smooth field, of observed pixels and their neighbours."""
     rng, points = np.random.default_rng(0), embed(model.observed.xy, model.geometry)
     chosen = rng.choice(len(points), pairs, replace=False)
@@ -28,7 +28,7 @@ def _neighbour_correlation(model: Any, posterior: Draws, pairs: int) -> float:
 
 
 def warn_of_coherent_gaps(
-    model: Any, posterior: Draws, scene: Scene, averaging: sparse.csr_array
+    model: Any, posterior: WeightDraws, scene: Scene, averaging: sparse.csr_array
 ) -> None:
     """Warn if some regions are mostly unobserved and the pixels are plainly not independent."""
     unobserved = averaging @ np.isnan(scene.confidence).astype(float)

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from swath.results.cloud.prediction import DRAWN_ROWS, Scene
 from swath.solvers.cloud.pixels import pixels_at
-from swath.solvers.sre.draws import Draws
+from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.problem import row_blocks
 from swath.solvers.threads import map_threads
 
@@ -14,7 +14,7 @@ _ROUNDING = 1e-9
 
 
 def fraction_summary(
-    posterior: Draws,
+    posterior: WeightDraws,
     scene: Scene,
     averaging: sparse.csr_array,
     interval: float,

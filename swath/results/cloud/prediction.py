@@ -12,8 +12,8 @@ from swath.solvers.cloud.pixels import pixels_at
 from swath.solvers.cloud.reading import reading_summary
 from swath.solvers.cloud.tilted import FIELDS, WIDEST, tilted_summary
 from swath.solvers.cluster.context import map_blocks
-from swath.solvers.sre.draws import Draws
-from swath.solvers.sre.problem import Design, row_blocks
+from swath.solvers.sre.draws import WeightDraws
+from swath.solvers.sre.problem import BasisDesign, row_blocks
 from swath.solvers.threads import map_threads
 
 _STREAMED_ROWS = 65_536
@@ -28,11 +28,11 @@ class Scene:
     """Pixels to predict: each one's own value or NaN, and a way to build rows of their design."""
 
     confidence: np.ndarray
-    design: Callable[[slice | np.ndarray], Design]
+    design: Callable[[slice | np.ndarray], BasisDesign]
 
 
 def pixel_maps(
-    posterior: Draws, scene: Scene, target: str, interval: float, rng: np.random.Generator
+    posterior: WeightDraws, scene: Scene, target: str, interval: float, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The target's mean, sd and interval, `p_cloudy`, and on the link scale its three parts."""
     size = len(scene.confidence)
@@ -43,7 +43,7 @@ def pixel_maps(
     count = int(np.clip(_DRAWS_PER_MAP / size, _FEWEST_DRAWS, _MOST_DRAWS))
     spaced = posterior.spaced(count)
 
-    def compute(task: tuple[Design, np.random.Generator]) -> dict[str, np.ndarray]:
+    def compute(task: tuple[BasisDesign, np.random.Generator]) -> dict[str, np.ndarray]:
         design, rng = task
         out = {name: np.zeros(len(design)) for name in names}
         r = design.rank
@@ -104,8 +104,8 @@ def _by_quadrature(
 
 
 def _by_draws(
-    posterior: Draws,
-    design: Design,
+    posterior: WeightDraws,
+    design: BasisDesign,
     target: str,
     interval: float,
     rng: np.random.Generator,
@@ -126,13 +126,13 @@ def _by_draws(
 
 
 def pixel_draws(
-    posterior: Draws, scene: Scene, target: str, count: int, rng: np.random.Generator
+    posterior: WeightDraws, scene: Scene, target: str, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Joint draws of the target, in batches (draw, pixel)."""
     size, spaced = len(scene.confidence), posterior.spaced(count)
     designs = map_threads(scene.design, row_blocks(size, 16_384))
 
-    def draw(task: tuple[Draws, Design, np.random.Generator]) -> np.ndarray:
+    def draw(task: tuple[WeightDraws, BasisDesign, np.random.Generator]) -> np.ndarray:
         some, design, rng = task
         if target == "observation":
             return np.vstack([pixels.draw_reading(rng) for pixels in pixels_at(some, design)])

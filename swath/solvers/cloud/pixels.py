@@ -1,6 +1,6 @@
 """Each pixel's state, logit and next reading, given draws of the weights and parameters.
 
-Given those, pixels are independent, and each depends only on its own value. A `Design` here
+Given those, pixels are independent, and each depends only on its own value. A `BasisDesign` here
 holds that value, or NaN, as its "response".
 """
 
@@ -13,8 +13,8 @@ from scipy.special import expit
 from swath.solvers.cloud.family import CloudParameters, prepare
 from swath.solvers.cloud.logit_normal import marginal_logit
 from swath.solvers.sre import quadrature
-from swath.solvers.sre.draws import Draws
-from swath.solvers.sre.problem import Design
+from swath.solvers.sre.draws import WeightDraws
+from swath.solvers.sre.problem import BasisDesign
 
 _CACHED_VALUES = 32_768
 #: Draws of a Beta variable stay inside these, since exactly 0 or 1 would give the state away.
@@ -69,7 +69,7 @@ class Pixels:
         return reading
 
 
-def pixels_at(draws: Draws, design: Design) -> Iterator[Pixels]:
+def pixels_at(draws: WeightDraws, design: BasisDesign) -> Iterator[Pixels]:
     """All the draws at these rows, in order, a few at a time."""
     means = np.ascontiguousarray(_linear_predictors(design, draws.weights))
     rows = prepare(design.rows["response"])
@@ -82,7 +82,7 @@ def pixels_at(draws: Draws, design: Design) -> Iterator[Pixels]:
             yield Pixels(known, run[start : start + most], evidence)
 
 
-def _linear_predictors(design: Design, weights: np.ndarray) -> np.ndarray:
+def _linear_predictors(design: BasisDesign, weights: np.ndarray) -> np.ndarray:
     sparse = design.basis.sparse
     used = np.flatnonzero(np.bincount(sparse.indices, minlength=design.rank))
     if len(weights) < 32 or len(used) * len(design) > 20 * sparse.nnz:

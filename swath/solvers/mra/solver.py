@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from swath.geometry.layout import Layout
+from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import build_partition
 from swath.solvers.mra.blocks import Block, cut_into_blocks
 from swath.solvers.mra.tile import SLACK
@@ -45,11 +45,11 @@ class MRASolver:
     def __init__(
         self,
         X: ArrayLike,
-        layout: Layout | None = None,
+        layout: PartitionLayout | None = None,
         covariates: ArrayLike | None = None,
         coefficient_sd: ArrayLike | None = None,
     ) -> None:
-        self.partition = build_partition(X, layout or Layout())
+        self.partition = build_partition(X, layout or PartitionLayout())
         self.size, self.site_count = len(self.partition.order), self.partition.sites.shape[1]
         design = _as_covariates(covariates, self.size)
         sd = _as_coefficient_sd(coefficient_sd, design.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class WeightDraws:
     """`weights` is (draw, weight) and `values` is (parameter, draw).
 
     `mean` and `cov` are the moments of the weights, which stay as they are under `spaced`.
@@ -18,21 +18,21 @@ class Draws:
     cov: np.ndarray
 
     @classmethod
-    def of(cls, weights: np.ndarray, values: np.ndarray) -> "Draws":
+    def of(cls, weights: np.ndarray, values: np.ndarray) -> "WeightDraws":
         values = values.reshape(-1, len(weights))
         return cls(weights, values, weights.mean(axis=0), np.atleast_2d(np.cov(weights.T)))
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Draws":
+    def __getitem__(self, which: slice | np.ndarray) -> "WeightDraws":
         return replace(self, weights=self.weights[which], values=self.values[:, which])
 
-    def spaced(self, count: int) -> "Draws":
+    def spaced(self, count: int) -> "WeightDraws":
         """`count` evenly spaced draws, with repeats if there are fewer."""
         return self[((np.arange(count) + 0.5) * len(self) / count).astype(int)]
 
-    def with_moments(self, basis_mean: np.ndarray, basis_cov: np.ndarray) -> "Draws":
+    def with_moments(self, basis_mean: np.ndarray, basis_cov: np.ndarray) -> "WeightDraws":
         """With the moments of the basis weights known, and the coefficients fixed."""
         r = len(basis_mean)
         mean = np.concatenate([basis_mean, self.mean[r:]])

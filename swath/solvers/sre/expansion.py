@@ -7,7 +7,7 @@ import numpy as np
 from swath.solvers.sre.coordinates import Coordinates
 from swath.solvers.sre.family import Terms
 from swath.solvers.sre.laplace import Laplace, inverse_from_root
-from swath.solvers.sre.problem import Design, Problem
+from swath.solvers.sre.problem import BasisDesign, Problem
 from swath.solvers.sre.surrogate import Surrogate, assemble
 
 _STEP = 1e-5
@@ -20,7 +20,7 @@ class _Rows:
     """A block whose linear predictors, less their offsets, are N(linear, sd^2)."""
 
     problem: Problem
-    block: Design
+    block: BasisDesign
     linear: np.ndarray
     sd: np.ndarray | None = None
 
@@ -78,7 +78,7 @@ def expected_expansion(problem: Problem, laplace: Laplace, far: bool = False) ->
     values, weights = laplace.values, laplace.weights
     coordinates = Coordinates.around(problem.family.parameters, values, far)
 
-    def one(block: Design) -> tuple[np.ndarray, ...]:
+    def one(block: BasisDesign) -> tuple[np.ndarray, ...]:
         linear = block.dot(weights)
         half_variance = block.basis.row_quadratic(laplace.basis_cov) / 2
         terms, cross, score, own, steepening = _Rows(problem, block, linear).differences(
@@ -108,7 +108,7 @@ def averaged_expansion(
     prior, k = inverse_from_root(prior_root), len(values)
     flat = (np.zeros((len(prior), k)), np.zeros(k), np.zeros((k, k)))
 
-    def spread(block: Design, mean: np.ndarray, cov: np.ndarray) -> _Rows:
+    def spread(block: BasisDesign, mean: np.ndarray, cov: np.ndarray) -> _Rows:
         return _Rows(problem, block, block.dot(mean), np.sqrt(block.variance(cov)))
 
     def refit(surrogate: Surrogate) -> tuple[float, Surrogate, np.ndarray]:
@@ -116,7 +116,7 @@ def averaged_expansion(
         mean, root = surrogate.conditional(basis_cov, values)
         cov = inverse_from_root(root)
 
-        def one(block: Design) -> tuple[float, np.ndarray, np.ndarray]:
+        def one(block: BasisDesign) -> tuple[float, np.ndarray, np.ndarray]:
             terms = spread(block, mean, cov).average(values, 1.0, False)
             return terms.value.sum(), block.transpose_dot(terms.slope), block.gram(terms.curvature)
 

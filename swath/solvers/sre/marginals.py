@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from swath.solvers.sre.data_model import DataModel
-from swath.solvers.sre.draws import Draws
+from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.family import Rows, fine_scale_moments
-from swath.solvers.sre.problem import Design, row_blocks
+from swath.solvers.sre.problem import BasisDesign, row_blocks
 from swath.solvers.sre.quantiles import NODES, node_moments
 
 # A linear predictor with a larger sd than this may be too skewed to take for a Gaussian.
@@ -29,14 +29,14 @@ def as_columns(rows: Rows, which: np.ndarray | slice = slice(None)) -> dict[str,
     return {name: column[which, None] for name, column in rows.items()}
 
 
-def typical_values(family: DataModel, draws: Draws) -> np.ndarray:
+def typical_values(family: DataModel, draws: WeightDraws) -> np.ndarray:
     """The parameters at the posterior mean of the variances that they stand for."""
     power = np.array([each.power for each in family.parameters])
     return np.mean(draws.values ** power[:, None], axis=1) ** (1 / power)
 
 
 def latent_draws(
-    family: DataModel, block: Design, draws: Draws, noise: np.ndarray, seed: int
+    family: DataModel, block: BasisDesign, draws: WeightDraws, noise: np.ndarray, seed: int
 ) -> np.ndarray:
     """(row, draw) latent values. `noise` is standard normal: a vector serves every row alike."""
     rows, seen = as_columns(block.rows), ~np.isnan(block.rows["own_response"])
@@ -79,7 +79,7 @@ def latent_moments(
 
 
 def latent_quantiles(
-    family: DataModel, block: Design, draws: Draws, tails: np.ndarray
+    family: DataModel, block: BasisDesign, draws: WeightDraws, tails: np.ndarray
 ) -> np.ndarray:
     """(row, node) quantiles of the latent value, at the normal scores `NODES` and then `tails`."""
     scores = np.concatenate([NODES, tails])
@@ -110,7 +110,7 @@ def latent_quantiles(
 
 
 def _quantiles_from_draws(
-    family: DataModel, block: Design, draws: Draws, scores: np.ndarray
+    family: DataModel, block: BasisDesign, draws: WeightDraws, scores: np.ndarray
 ) -> np.ndarray:
     """Order statistics, continued as straight lines beyond the reach of the draws."""
     count = len(draws)

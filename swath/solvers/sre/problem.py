@@ -26,7 +26,7 @@ def row_blocks(count: int, size: int = _BLOCK_ROWS) -> list[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class BasisDesign:
     """The matrix D = [S X] and an offset, with what is known of each row."""
 
     basis: BasisMatrix
@@ -37,9 +37,9 @@ class Design:
     def __len__(self) -> int:
         return len(self.offset)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Design":
+    def __getitem__(self, which: slice | np.ndarray) -> "BasisDesign":
         rows = {name: column[which] for name, column in self.rows.items()}
-        return Design(self.basis[which], self.covariates[which], self.offset[which], rows)
+        return BasisDesign(self.basis[which], self.covariates[which], self.offset[which], rows)
 
     @property
     def rank(self) -> int:
@@ -73,13 +73,13 @@ class Design:
 class Problem:
     """Observed rows, their data model, and the Gaussian prior of the coefficients."""
 
-    design: Design
+    design: BasisDesign
     family: Family
     coefficient_mean: np.ndarray
     coefficient_cov: np.ndarray
 
     @cached_property
-    def blocks(self) -> list[Design]:
+    def blocks(self) -> list[BasisDesign]:
         parts = (self.design[rows] for rows in row_blocks(len(self.design)))
         return [replace(part, rows=self.family.prepare(part.rows)) for part in parts]
 
@@ -102,14 +102,14 @@ class Problem:
         return Problem(design, self.family, np.empty(0), np.empty((0, 0)))
 
     def terms(
-        self, block: Design, weights: np.ndarray, values: np.ndarray, score: bool = False
+        self, block: BasisDesign, weights: np.ndarray, values: np.ndarray, score: bool = False
     ) -> Terms:
         return self.family.terms(block.rows, block.offset + block.dot(weights), values, score)
 
-    def total(self, function: Callable[[Design], Sequence[Any]]) -> list[Any]:
+    def total(self, function: Callable[[BasisDesign], Sequence[Any]]) -> list[Any]:
         """Each result of `function` summed over the blocks, in an order that ignores threads."""
 
-        def run(blocks: Sequence[Design]) -> list[Any]:
+        def run(blocks: Sequence[BasisDesign]) -> list[Any]:
             with np.errstate(all="ignore"):
                 sums = list(function(blocks[0]))
                 for block in blocks[1:]:
@@ -132,7 +132,7 @@ class Problem:
     def log_likelihood(self, weights: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The log likelihood and its gradient in the weights."""
 
-        def one(block: Design) -> tuple[float, np.ndarray]:
+        def one(block: BasisDesign) -> tuple[float, np.ndarray]:
             terms = self.terms(block, weights, values)
             return terms.value.sum(), block.transpose_dot(terms.slope)
 
@@ -144,7 +144,7 @@ class Problem:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The log likelihood, its gradient, and minus its Hessian in the weights."""
 
-        def one(block: Design) -> tuple[float, np.ndarray, np.ndarray]:
+        def one(block: BasisDesign) -> tuple[float, np.ndarray, np.ndarray]:
             terms = self.terms(block, weights, values)
             return terms.value.sum(), block.transpose_dot(terms.slope), block.gram(terms.curvature)
 

@@ -14,7 +14,7 @@ _STEPS_PER_TREND = 10
 _FLOOR = 1e-12
 
 
-class Estimate(NamedTuple):
+class TreeEstimate(NamedTuple):
     """Where the search ended, and the log likelihood at its start and after each step."""
 
     parameters: Parameters
@@ -32,7 +32,7 @@ def maximum_likelihood(
     em_steps: int = 20,
     newton_steps: int = 300,
     tolerance: float = 1e-4,
-) -> Estimate:
+) -> TreeEstimate:
     """Take EM steps, then quasi-Newton steps if the likelihood is still rising.
 
     EM is safe from any start, but crawls where most cells are empty or a variance tends to zero.
@@ -50,7 +50,7 @@ def maximum_likelihood(
         if np.abs(slope).max() < tolerance:
             errors = _mean_errors(prior, data, parameters)
             if np.max(slope[:levels] * errors / parameters.level_variance) < tolerance:
-                return Estimate(parameters, history, step, True)
+                return TreeEstimate(parameters, history, step, True)
         if step == em_steps:
             break
         if step % _STEPS_PER_TREND == 0 and root.size:
@@ -65,11 +65,11 @@ def maximum_likelihood(
             parameters.coefficients,
         )
     if not newton_steps:
-        return Estimate(parameters, history, em_steps, False)
+        return TreeEstimate(parameters, history, em_steps, False)
     parameters, converged = _finish(
         prior, data, parameters, root, estimate_noise, newton_steps, tolerance, history
     )
-    return Estimate(parameters, history, em_steps, converged)
+    return TreeEstimate(parameters, history, em_steps, converged)
 
 
 def _evaluate(
