@@ -19,7 +19,7 @@ from swath.solvers.mars.terms import evaluate
 from swath.solvers.predictive_process import distances
 from swath.solvers.rain.scalar_priors import fixed, tabulate
 
-ITERATIONS = int(os.environ.get("SWATH_GEWEKE_ITERATIONS", 6000))
+ITERATIONS = int(os.environ.get("SWATH_GEWEKE_ITERATIONS", 18_000))
 XY = np.array([[0.0, 0], [0, 2], [1, 1], [2, 0], [2, 3], [3, 1]])
 KNOTS = np.array([[0.5, 0.5], [2.5, 2.0], [0.5, 2.5]])
 SITE, SENSOR = np.array([0, 0, 1, 2, 2, 3, 4, 4, 5]), np.array([0, 1, 0, 0, 1, 1, 0, 1, 0])
@@ -68,7 +68,9 @@ def statistics(state, log_rain):
             *(np.abs(state["knot_values"]), state["knot_values"][0] * state["knot_values"][2]),
             *((tables[..., 1] != 0).sum(axis=1), (tables[..., 4] != 0).sum(axis=1)),
             *(tables[..., 2].sum(axis=1), np.abs(surfaces).mean(axis=1), wet.mean()),
-            *(amounts @ surfaces[0, SITE], (wet - 0.5) @ surfaces[1, SITE]),
+            # Untamed, this product has a kurtosis over 100, and one excursion decides its mean.
+            np.arcsinh(amounts @ surfaces[0, SITE]),
+            (wet - 0.5) @ surfaces[1, SITE],
         ]
     )
 
@@ -93,13 +95,14 @@ def test_the_sampler_leaves_the_joint_distribution_invariant():
     chain = make_chain(rng)
     problem = chain.problem
     list(warm_up(chain, 100, jumps=6))
-    successive, independent = [], []
+    successive, independent, state = [], [], chain.state()
     for _ in range(ITERATIONS):
-        log_rain = draw_readings(chain.state(), rng)
+        log_rain = draw_readings(state, rng)
         vars(problem)["readings"] = problem.gather(log_rain)
         chain.here = chain.evaluate(chain.here.values)
         chain.iterate(jumps=6)
-        successive.append(statistics(chain.state(), log_rain))
+        state = chain.state()
+        successive.append(statistics(state, log_rain))
     for _ in range(ITERATIONS // 3):
         state = draw_state(rng)
         independent.append(statistics(state, draw_readings(state, rng)))
@@ -108,8 +111,9 @@ def test_the_sampler_leaves_the_joint_distribution_invariant():
     error = np.sqrt(batches.var(axis=0, ddof=1) / 40 + np.var(independent, 0) / len(independent))
     z = (batches.mean(axis=0) - np.mean(independent, axis=0)) / error
     print(f"{len(z)} statistics, largest |z| {np.abs(z).max():.2f}")
-    assert np.abs(z).max() < 3.8
-    assert np.all(error < 0.1 * np.std(independent, axis=0))
+    # The largest of 30 t statistics on 39 degrees of freedom passes 5.5 once in 10,000 runs.
+    assert np.abs(z).max() < 5.5
+    assert np.all(error < 0.069 * np.std(independent, axis=0))
     assert chain.tally[1].min() > ITERATIONS / 20
 
 
