@@ -129,9 +129,7 @@ class Recipe:
             ) from error
 
     def _options_of(self, model: Any, method: str) -> dict[str, Any]:
-        parameters = inspect.signature(getattr(model, f"_fit_{method}")).parameters
-        known = parameters.keys() - {"rng", "progressbar"}
-        return {k: v for k, v in self.fit_options.items() if k in known}
+        return {k: v for k, v in self.fit_options.items() if k in model._fitting.OPTIONS[method]}
 
 
 def _value(text: str) -> Any:

@@ -16,7 +16,7 @@ from swath.geometry.lattice import (
     lattices,
 )
 from swath.geometry.space import central_longitude, wrap_longitude
-from swath.geometry.user_basis import Columns, Function, Tabulated, as_sparse
+from swath.geometry.user_basis import Columns, Function, Tabular, as_sparse
 from swath.geometry.wavelets import Wavelets
 
 __all__ = ["Basis", "bisquare_basis", "custom_basis", "resolve_basis", "wavelet_basis"]
@@ -120,7 +120,7 @@ def custom_basis(
         part = Columns(levels(len(functions)), axes, np.array(functions))
     else:
         values = as_sparse(functions, len(points))
-        part = Tabulated(levels(values.shape[1]), axes, points.copy(), values, geometry)
+        part = Tabular(levels(values.shape[1]), axes, points.copy(), values, geometry)
         part.check_single_valued()
     return Basis.of(part, geometry)
 

@@ -13,16 +13,11 @@ from scipy.spatial import KDTree
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.geometry.bisquare import Bisquares
 from swath.geometry.space import check_geometry, embed
-from swath.geometry.user_basis import Columns, Function, Tabulated
+from swath.geometry.user_basis import Columns, Function, Tabular
 from swath.geometry.wavelets import Wavelets
 
-Part = Bisquares | Wavelets | Columns | Tabulated | Function
-_SAVED_PARTS = {
-    "bisquares": Bisquares,
-    "wavelets": Wavelets,
-    "columns": Columns,
-    "table": Tabulated,
-}
+Part = Bisquares | Wavelets | Columns | Tabular | Function
+_SAVED_PARTS = {"bisquares": Bisquares, "wavelets": Wavelets, "columns": Columns, "table": Tabular}
 _BLOCK_ROWS = 65_536
 
 

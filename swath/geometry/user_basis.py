@@ -56,7 +56,7 @@ class Columns(_Unplaced):
 
 
 @dataclass(frozen=True, eq=False)
-class Tabulated(_Unplaced):
+class Tabular(_Unplaced):
     """Functions known only at `sites`, where they take the rows of `values`."""
 
     sites: np.ndarray
@@ -108,7 +108,7 @@ class Function(_Unplaced):
             )
         return values
 
-    def tabulated(self) -> Tabulated:
+    def tabulated(self) -> Tabular:
         """What can be saved of it, since code cannot."""
         values = self.evaluate(self.sites, None)
-        return Tabulated(self.resolution, self.dimension, self.sites, values, self.geometry)
+        return Tabular(self.resolution, self.dimension, self.sites, values, self.geometry)

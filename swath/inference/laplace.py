@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy import stats
 
 from swath.inference.importance import FEWEST_DRAWS, importance_sample
 from swath.inference.objective import Objective, Start
-from swath.inference.skew_normal import skew_normal_marginals
 from swath.inference.verdict import record_verdict
 from swath.solvers.cluster.context import use_client
 from swath.solvers.threads import limit_threads
+
+# No skew-normal distribution has a skewness beyond 0.9953.
+_MOST_SKEWNESS = 0.99
 
 
 def inla(
@@ -69,10 +72,7 @@ def inla(
             yield result[0]
 
     with limit_threads(threads), use_client(client):
-        mode = objective.find_mode(
-            max_iterations=max_iterations,
-            progressbar=progressbar,
-        )
+        mode = objective.find_mode(max_iterations=max_iterations, progressbar=progressbar)
         assert mode.root is not None
         points, weights = importance_sample(
             log_densities,
@@ -103,13 +103,29 @@ def inla(
             {"chain": posterior.chain, "draw": posterior.draw},
         ),
         importance=xr.Dataset(
-            {
-                "point": (("sample", "parameter"), points),
-                "weight": ("sample", weights.values),
-            },
+            {"point": (("sample", "parameter"), points), "weight": ("sample", weights.values)},
             {"parameter": objective.labels},
         ),
         laplace=objective.laplace(mode),
         marginals=skew_normal_marginals(points, weights.values, objective.labels),
     )
     return record_verdict(idata, [mode.problem, weights.problem(min(100, draws / 4))])
+
+
+def skew_normal_marginals(points: np.ndarray, weights: np.ndarray, labels: list[str]) -> xr.Dataset:
+    """For each column: its moments, `scipy.stats.skewnorm`'s parameters, and a 95% interval."""
+    mean = weights @ points
+    sd = np.sqrt(weights @ (points - mean) ** 2)
+    skewness = weights @ ((points - mean) / np.where(sd > 0, sd, 1.0)) ** 3
+
+    # With b the mean of the standard skew normal, skewness = (4 - pi)/2 * (b / sqrt(1 - b^2))^3.
+    odds = np.cbrt(np.clip(skewness, -_MOST_SKEWNESS, _MOST_SKEWNESS) * 2 / (4 - np.pi))
+    b = odds / np.sqrt(1 + odds**2)
+    delta = b * np.sqrt(np.pi / 2)
+    shape = delta / np.sqrt(1 - delta**2)
+    scale = sd / np.sqrt(1 - b**2)
+    location = mean - scale * b
+    lower, upper = stats.skewnorm.ppf([[0.025], [0.975]], shape, location, scale)
+    table = {"mean": mean, "sd": sd, "skewness": skewness, "lower": lower, "upper": upper}
+    table |= {"location": location, "scale": scale, "shape": shape}
+    return xr.Dataset({k: ("parameter", v) for k, v in table.items()}, {"parameter": labels})

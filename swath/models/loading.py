@@ -6,23 +6,17 @@ from importlib import import_module
 from typing import Any
 
 from swath.errors import ConvergenceWarning, DataWarning, warn
-from swath.models.saved_priors import decode_prior
+from swath.models.priors import decode_prior
 from swath.results.saving import read_fit
 
-MODELS = {
-    "mra": "MRAModel",
-    "sre": "SREModel",
-    "cloud": "CloudModel",
-    "tree": "TreeModel",
-    "rain": "RainModel",
-}
+MODELS = {name.lower(): f"{name}Model" for name in ("MRA", "SRE", "Cloud", "Tree", "Rain")}
 
 
 def model_class(name: str) -> Any:
     """The class of the model with this short name."""
     if name not in MODELS:
         raise ValueError(f"There is no model {name!r}; this swath has {', '.join(MODELS)}.")
-    return getattr(import_module(f"swath.models.{name}"), MODELS[name])
+    return getattr(import_module(f"swath.models.{name}.model"), MODELS[name])
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -39,7 +33,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             priors={name: decode_prior(name, prior) for name, prior in recipe["priors"].items()},
             **recipe["arguments"],
         )
-    fit = model.fit_class(model, saved.idata)
+    fit = model._fit_class(model, saved.idata)
     if not fit.converged:
         warn(f"This fit did not converge: {saved.idata.attrs['problems']}.", ConvergenceWarning)
     return fit

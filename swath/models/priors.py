@@ -1,6 +1,7 @@
-"""Default priors, and the user's replacements for them."""
+"""The user's priors: their checks, their place in a PyMC model, and their saved form."""
 
-from collections.abc import Collection, Mapping
+import inspect
+from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,18 +14,18 @@ from pytensor.graph.basic import Variable
 from swath.data.names import list_names
 from swath.inference.objective import interpreted_mode
 
-_SIGNED = (
-    "coefficients",
-    "basis_covariance",
-    "probit_slope",
-    "additive_bias",
-    "multiplicative_bias",
-)
-_MAY_VANISH = ("basis_sd", "field_sd", "fine_scale_sd", "level_sd")
 
+def check_priors(
+    priors: Mapping[str, Any] | None,
+    names: Collection[str],
+    *,
+    signed: Collection[str] = (),
+    may_vanish: Collection[str] = (),
+) -> dict[str, Any]:
+    """The user's priors: each is a `.dist()`, a fixed value, or a function of the name.
 
-def check_priors(priors: Mapping[str, Any] | None, names: Collection[str]) -> dict[str, Any]:
-    """The user's priors: each is a `.dist()`, a fixed value, or a function of the name."""
+    Fixed values must be positive, but for the coefficients and the two kinds that are named.
+    """
     priors = dict(priors or {})
     for name, prior in priors.items():
         if name not in names:
@@ -40,9 +41,9 @@ def check_priors(priors: Mapping[str, Any] | None, names: Collection[str]) -> di
                 f"The prior for {name!r} must be an unnamed distribution, such as "
                 f"pm.LogNormal.dist(0, 1), or a number that fixes it, not {prior!r}."
             )
-        if is_fixed(prior) and name not in _SIGNED:
-            may_vanish = name.startswith(_MAY_VANISH)
-            if np.min(prior) < 0 or (np.min(prior) == 0 and not may_vanish):
+        if is_fixed(prior) and name not in ("coefficients", *signed):
+            least = np.min(prior)
+            if least < 0 or (least == 0 and name not in may_vanish):
                 raise ValueError(f"priors= fixes {name} at {prior}, but it must be positive.")
     return priors
 
@@ -98,3 +99,43 @@ def prior_parameters(prior: Variable) -> list[np.ndarray]:
     """The values of a distribution's parameters."""
     parameters = prior.owner.op.dist_params(prior.owner)
     return [np.asarray(each.eval(mode=interpreted_mode()), dtype=float) for each in parameters]
+
+
+def _distributions() -> dict[str, Any]:
+    return {"MvNormal": pm.MvNormal} | {
+        name: found
+        for name, found in inspect.getmembers(pm.distributions.continuous, inspect.isclass)
+        if isinstance(getattr(found, "rv_type", None), type)
+    }
+
+
+def encode_prior(prior: Any) -> Any:
+    """A prior as plain values. Numbers, MvNormal and PyMC's univariate families have them."""
+    if is_fixed(prior):
+        return np.asarray(prior, dtype=float).tolist()
+    if isinstance(prior, Variable):
+        for name, family in _distributions().items():
+            if type(prior.owner.op) is family.rv_type:
+                return {"family": name, "parameters": [p.tolist() for p in prior_parameters(prior)]}
+    return {"family": None}
+
+
+def decode_prior(name: str, saved: Any) -> Any:
+    """The inverse of `encode_prior`."""
+    if not isinstance(saved, dict):
+        return saved
+    if saved["family"] is None:
+        return _unsaved_prior(name)
+    values = [np.asarray(value, dtype=float) for value in saved["parameters"]]
+    # The saved parameters are the Op's own, so skip the family's conversion of a user's.
+    return pm.Distribution.dist.__func__(_distributions()[saved["family"]], values)
+
+
+def _unsaved_prior(name: str) -> Callable[[str], Any]:
+    def refuse(_: str) -> Any:
+        raise ValueError(
+            f"The prior for {name!r} was code, which a saved fit does not hold. The fit still "
+            "predicts; to fit again, build the model anew with that prior."
+        )
+
+    return refuse

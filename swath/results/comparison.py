@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from swath.data.names import list_names
 from swath.data.rows import Data
 from swath.results.fit import Fit
-from swath.results.maps import draw_map, map_axes
 from swath.results.places import find_places
-from swath.results.plots import rows_at_one_time
+from swath.results.plots import draw_map, map_axes, rows_at_one_time
 
 _MOST_ROWS = 20_000
 # The colours of a ratio span at least this much, so that a trifling difference stays pale.
@@ -74,8 +73,8 @@ def compare(
         row: dict[str, object] = {"method": fit.method}
         if test is not None:
             rows = find_places(fit.model, test, observed_only=True).rows
-            prediction = fit.predict_rows(rows, "observation", interval)
-            row |= fit.score_rows(rows, prediction, interval)
+            prediction = fit._predict_rows(rows, "observation", interval)
+            row |= fit._score_rows(rows, prediction, interval)
             row["width"] = float(np.mean(prediction["upper"] - prediction["lower"]))
         table[name] = row | {"seconds": fit.idata.attrs["seconds"], "converged": fit.converged}
     result = pd.DataFrame.from_dict(table, orient="index").rename_axis("fit")

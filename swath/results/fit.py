@@ -18,10 +18,10 @@ from swath.errors import warn, whole_number
 from swath.inference.objective import interpreted_mode
 from swath.inference.progress import progress
 from swath.results import plots
-from swath.results.fittable import Fittable
+from swath.results.fittable import Fittable, Predictor
 from swath.results.memory import require_memory
-from swath.results.places import Places, find_places
-from swath.results.predictive import draws_summary
+from swath.results.places import find_places
+from swath.results.predictive import Summary, draws_summary
 from swath.results.regions import regions_of
 from swath.results.saving import save_fit
 from swath.results.scores import gaussian_crps, sample_crps, score_table
@@ -31,12 +31,11 @@ from swath.solvers.cluster.context import use_client
 from swath.solvers.threads import limit_threads
 
 TARGETS = ("observation", "process", "latent")
-_IN_DATA_UNITS = {"mean", "sd", "lower", "upper", "wet_lower", "wet_upper"}
 _SCORING_DRAWS = 200
 _SCORING_ROWS = 100_000
 
 
-class Fit:
+class Fit[P: Predictor]:
     """A fitted model.
 
     Attributes
@@ -51,6 +50,8 @@ class Fit:
     Whatever here takes random draws gives the same result on every call, and after saving and
     loading, unless it is given another `random_seed`.
     """
+
+    _in_data_units = frozenset({"mean", "sd", "lower", "upper"})
 
     def __init__(
         self,
@@ -76,7 +77,8 @@ class Fit:
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """The parameters' means, standard deviations and central intervals."""
         check_interval(interval)
-        return parameter_table(self.idata, self.model.summary_variables(self.idata), interval)
+        names = self.model._fitting.summary_variables(self.model._hierarchy, self.idata)
+        return parameter_table(self.idata, names, interval)
 
     def __repr__(self) -> str:
         table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
@@ -103,16 +105,16 @@ class Fit:
         to spread the work over.
         """
         if client is not None:
-            self.model.require_cluster_support("predict")
+            self.model._require_cluster_support("predict")
         with use_client(client):
             if store is not None:
-                quiet, rng = copy.copy(self), self.generator(random_seed)
+                quiet, rng = copy.copy(self), self._generator(random_seed)
                 quiet.progressbar = False
                 piece = partial(quiet.predict, target=target, interval=interval, random_seed=rng)
                 return stream_to_zarr(self.model, piece, new, store, self.progressbar)
             places = find_places(self.model, new)
-            values = self.predict_rows(places.rows, target, interval, random_seed)
-        return self._labelled(places, values, target).assign_attrs(interval=interval)
+            values = self._predict_rows(places.rows, target, interval, random_seed)
+        return self._described(places.dataset(values), target).assign_attrs(interval=interval)
 
     def draws(
         self,
@@ -125,7 +127,8 @@ class Fit:
         """Joint draws of the field, with a leading dimension `draw`."""
         places = find_places(self.model, new)
         values = self._all_draws(places.rows, target, draws, random_seed)
-        return self._labelled(places, {"mean": values}, target)["mean"].rename(self.model.response)
+        labelled = self._described(places.dataset({"mean": values}), target)
+        return labelled["mean"].rename(self.model.response)
 
     def aggregate(
         self,
@@ -159,7 +162,7 @@ class Fit:
     def score(self, test: Data, interval: float = 0.95) -> dict[str, float]:
         """`mae`, `rmse`, `crps`, `interval` score and `coverage` on rows with a response."""
         rows = find_places(self.model, test, observed_only=True).rows
-        return self.score_rows(rows, self.predict_rows(rows, "observation", interval), interval)
+        return self._score_rows(rows, self._predict_rows(rows, "observation", interval), interval)
 
     def plot(
         self, new: Data | None = None, *, prediction: xr.Dataset | None = None, time: Any = None
@@ -172,7 +175,7 @@ class Fit:
         places = find_places(self.model, new)
         shown, observed = plots.rows_at_one_time(self.model, places.rows, time)
         if prediction is None:
-            values = self.predict_rows(places.rows[shown], "observation", 0.95)
+            values = self._predict_rows(places.rows[shown], "observation", 0.95)
         elif prediction["mean"].size != len(places.kept):
             raise ValueError("prediction is for other rows. Pass the same new= as to predict.")
         else:
@@ -183,12 +186,12 @@ class Fit:
         """How often held-out values fall inside central intervals of each level."""
         rows = find_places(self.model, test, observed_only=True).rows
         draws = np.hstack([part for _, part in self._scoring_draws(rows)])
-        return plots.calibration(rows.y, draws, self.generator())
+        return plots.calibration(rows.y, draws, self._generator())
 
     def plot_residuals(self, test: Data) -> Figure:
         """Held-out errors, in predictive sds: on the map, against the mean, and their spread."""
         rows = find_places(self.model, test, observed_only=True).rows
-        return plots.residuals(self.model, rows, self.predict_rows(rows, "observation", 0.95))
+        return plots.residuals(self.model, rows, self._predict_rows(rows, "observation", 0.95))
 
     def compute_log_likelihood(self) -> xr.DataTree:
         """Add the pointwise `log_likelihood` group that `az.loo` needs, and return `idata`."""
@@ -196,7 +199,7 @@ class Fit:
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self.model.observed)
         require_memory("The pointwise log likelihood", 16 * size, "Fit with fewer draws=.")
         with limit_threads(self.threads):
-            values = self.model.pointwise_log_likelihood(self.idata)
+            values = self._predictor.log_likelihood()
         if values.shape[:2] == (1, 1):
             warn("A plug-in fit has one draw. For az.loo, fit by 'inla' or 'bhm'.", UserWarning)
         return self._add_group("log_likelihood", values)
@@ -218,7 +221,7 @@ class Fit:
                 draws,
                 model=model,
                 var_names=[v.name for v in (*model.basic_RVs, *reported)],
-                random_seed=self.generator(random_seed),
+                random_seed=self._generator(random_seed),
                 compile_kwargs={"mode": interpreted_mode()},
             )
         for group in {"prior", "prior_predictive"} & set(sample.children):
@@ -229,26 +232,28 @@ class Fit:
         """Write one NetCDF file that `swath.load` and ArviZ both open."""
         save_fit(self.model, self.idata, path)
 
-    def generator(self, random_seed: Any = None) -> np.random.Generator:
+    @property
+    def _predictor(self) -> P:
+        return self.model._predictor_class(self.model._hierarchy, self.idata)
+
+    def _generator(self, random_seed: Any = None) -> np.random.Generator:
         """A generator from `random_seed`, or else from the seed that the fit keeps."""
         kept = int(self.idata.attrs["prediction_seed"])
         return np.random.default_rng(kept if random_seed is None else random_seed)
 
-    def predict_rows(
+    def _predict_rows(
         self, rows: Rows, target: str, interval: float, random_seed: Any = None
-    ) -> dict[str, np.ndarray]:
+    ) -> Summary:
         """`predict`, from checked rows to plain arrays."""
         _check_target(target)
         check_interval(interval)
         with limit_threads(self.threads), progress("Predicting", 1, self.progressbar) as tick:
-            rng = self.generator(random_seed)
-            values = dict(self.model.predictive(self.idata, rows, target, interval, rng))
+            rng = self._generator(random_seed)
+            values = dict(self._predictor.summary(rows, target, interval, rng))
             tick()
         return values
 
-    def score_rows(
-        self, rows: Rows, prediction: dict[str, np.ndarray], interval: float
-    ) -> dict[str, float]:
+    def _score_rows(self, rows: Rows, prediction: Summary, interval: float) -> dict[str, float]:
         """`score`, given the rows' predictions. A model's own `Fit` may add scores."""
         if self.model.gaussian:
             crps = gaussian_crps(rows.y, prediction["mean"], prediction["sd"])
@@ -260,8 +265,8 @@ class Fit:
         _check_target(target)
         whole_number("draws", count)
         with limit_threads(self.threads), progress("Drawing", count, self.progressbar) as tick:
-            rng = self.generator(seed)
-            for batch in self.model.joint_draws(self.idata, rows, target, count, rng):
+            rng = self._generator(seed)
+            for batch in self._predictor.draws(rows, target, count, rng):
                 yield batch
                 tick(len(batch))
 
@@ -271,27 +276,21 @@ class Fit:
         return np.vstack(list(self._batches(rows, target, count, seed)))
 
     def _scoring_draws(self, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        rng = self.generator()
+        rng = self._generator()
         for start in range(0, len(rows), _SCORING_ROWS):
             part = rows[start : start + _SCORING_ROWS]
             yield part.y, self._all_draws(part, "observation", _SCORING_DRAWS, rng)
 
-    def _labelled(self, places: Places, values: dict[str, np.ndarray], target: str) -> xr.Dataset:
-        return self._described(places.dataset(values), target)
-
     def _described(self, result: xr.Dataset, target: str) -> xr.Dataset:
         units = self.model.units if self.model.gaussian or target != "latent" else None
-        for name in _IN_DATA_UNITS & set(result) if units else ():
+        for name in self._in_data_units & set(result) if units else ():
             result[name].attrs["units"] = units
         fitted = {"method": self.method, "converged": int(self.converged)}
         return result.assign_attrs(response=self.model.response, target=target, **fitted)
 
     def _add_group(self, group: str, values: np.ndarray) -> xr.DataTree:
-        coords = {
-            "chain": np.arange(values.shape[0]),
-            "draw": np.arange(values.shape[1]),
-            "obs": np.flatnonzero(self.model.is_observed),
-        }
+        coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+        coords["obs"] = np.flatnonzero(self.model.is_observed)
         self.idata[group] = xr.Dataset({self.model.response: (tuple(coords), values)}, coords)
         return self.idata
 

@@ -2,20 +2,35 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
-import xarray as xr
+from numpy.random import Generator
 
 from swath.data.formula import parse_formula
 from swath.data.rows import Data, Rows, learn_layout, resolve_coords, select_columns
+from swath.results.predictive import Summary
+
+
+class Predictor(Protocol):
+    """The predictive distribution of one fit."""
+
+    def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
+        """The pointwise distribution of `target`."""
+
+    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        """`count` joint draws at the rows, in batches (draw, row) small enough for memory."""
+
+    def log_likelihood(self) -> np.ndarray:
+        """(chain, draw, observation) log densities, fit for leave-one-out by ArviZ."""
 
 
 class Fittable(ABC):
     """A model's data, and the questions that its fits put to it.
 
-    Every answer is a function of the data, `arguments()` and the DataTree alone. That is what
+    Every answer is a function of the data, `_arguments()` and the DataTree alone. That is what
     lets a saved fit predict.
 
     Attributes
@@ -36,7 +51,10 @@ class Fittable(ABC):
     time: str | None = None
     #: The methods, and "predict", that can spread their work over a Dask cluster.
     on_cluster: ClassVar[tuple[str, ...]] = ()
-    pymc_model: Any
+    priors: dict[str, Any]
+    _hierarchy: Any
+    _fitting: Any
+    _predictor_class: Any
 
     def __init__(
         self,
@@ -71,43 +89,28 @@ class Fittable(ABC):
         return by_name.get(str(self.layout.formula.response).casefold())
 
     @abstractmethod
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """The model's own constructor arguments, with every default resolved.
 
         Values are JSON values, NumPy arrays, and lists and dicts of those. Resolving defaults
         keeps a saved fit's meaning when a later release changes them.
         """
 
-    @abstractmethod
-    def predictive(
-        self,
-        idata: xr.DataTree,
-        rows: Rows,
-        target: str,
-        interval: float,
-        rng: np.random.Generator,
-    ) -> Mapping[str, np.ndarray]:
-        """`mean`, `sd`, `lower`, `upper` and any further variables, with one value per row."""
-
-    @abstractmethod
-    def joint_draws(
-        self, idata: xr.DataTree, rows: Rows, target: str, count: int, rng: np.random.Generator
-    ) -> Iterator[np.ndarray]:
-        """`count` joint draws at the rows, in batches (draw, row) small enough for memory."""
-
-    @abstractmethod
-    def pointwise_log_likelihood(self, idata: xr.DataTree) -> np.ndarray:
-        """(chain, draw, observation) log densities, fit for leave-one-out by ArviZ."""
-
-    @abstractmethod
-    def maker(self) -> Callable[[Data], Self]:
+    def _maker(self) -> Callable[..., Self]:
         """A function from data to this model of them. It refers to none of the present data."""
+        common = {"coords": self.coords, "geometry": self.geometry, "priors": self.priors}
+        return partial(type(self), self.formula, **(common | self._arguments()))
+
+    @property
+    def pymc_model(self) -> Any:
+        """The hierarchy as a PyMC model, with the dimensions `obs` and `coefficient`."""
+        return self._hierarchy.pymc_model
 
     def with_data(self, data: Data) -> Self:
         """The same model, with the same settings and priors, on other data."""
-        return self.maker()(data)
+        return self._maker()(data)
 
-    def require_cluster_support(self, work: str) -> None:
+    def _require_cluster_support(self, work: str) -> None:
         """Refuse a Dask client for a method, or for "predict", that would leave it idle."""
         if work not in self.on_cluster:
             able = " and ".join([*map(repr, self.on_cluster), "swath.cross_validate"])
@@ -121,9 +124,5 @@ class Fittable(ABC):
         """Fit the model, and return its `Fit`."""
 
     @abstractmethod
-    def saved_priors(self) -> dict[str, Any]:
+    def _saved_priors(self) -> dict[str, Any]:
         """The user's priors as plain values."""
-
-    @abstractmethod
-    def summary_variables(self, idata: xr.DataTree) -> list[str]:
-        """The posterior variables that a summary shows."""

@@ -1,6 +1,7 @@
 """Parameter values from a posterior, chosen so that few solver passes are needed."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,15 +44,20 @@ def cubature_values(idata: xr.DataTree, names: Sequence[str]) -> list[tuple[floa
     return [(1 / len(points), named(point)) for point in points]
 
 
+def spaced[T](draws: T, count: int) -> T:
+    """`count` evenly spaced draws, with repeats if there are fewer."""
+    every: Any = draws
+    return every[((np.arange(count) + 0.5) * len(every) / count).astype(int)]
+
+
 def spaced_values(
     idata: xr.DataTree, names: Sequence[str], count: int, most: int, least: int = 1
 ) -> Iterator[tuple[int, Values]]:
     """From `least` to `most` evenly spaced posterior draws, with their shares of `count`."""
     matrix, named = _flat(idata, names)
     size = min(count, max(least, min(most, len(matrix))))
-    chosen = ((np.arange(size) + 0.5) * len(matrix) / size).astype(int)
     shares = np.diff(np.linspace(0, count, size + 1).round().astype(int))
-    for share, row in zip(shares, matrix[chosen], strict=True):
+    for share, row in zip(shares, spaced(matrix, size), strict=True):
         yield int(share), named(row)
 
 

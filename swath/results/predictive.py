@@ -5,17 +5,18 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special
 
+#: `mean`, `sd`, `lower`, `upper` and any further variables, with one value per row.
+type Summary = dict[str, np.ndarray]
 
-def gaussian_summary(
-    mean: np.ndarray, variance: np.ndarray, interval: float
-) -> dict[str, np.ndarray]:
+
+def gaussian_summary(mean: np.ndarray, variance: np.ndarray, interval: float) -> Summary:
     """Mean, sd and central interval of a Gaussian."""
     sd = np.sqrt(np.maximum(variance, 0.0))
     half_width = special.ndtri((1 + interval) / 2) * sd
     return {"mean": mean, "sd": sd, "lower": mean - half_width, "upper": mean + half_width}
 
 
-def draws_summary(draws: np.ndarray, interval: float) -> dict[str, np.ndarray]:
+def draws_summary(draws: np.ndarray, interval: float) -> Summary:
     """Mean, sd and central interval of draws along the first axis.
 
     These quantiles hold a further draw with the stated probability however few the draws are;

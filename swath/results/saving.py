@@ -46,8 +46,8 @@ def save_fit(model: Fittable, idata: xr.DataTree, path: str | os.PathLike[str]) 
         "formula": model.formula,
         "coords": model.coords,
         "geometry": model.geometry,
-        "priors": model.saved_priors(),
-        "arguments": model.arguments(),
+        "priors": model._saved_priors(),
+        "arguments": model._arguments(),
     }
     tree = idata.copy()
     for node in tree.subtree:

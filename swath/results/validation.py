@@ -111,7 +111,7 @@ def cross_validate(
     rng = np.random.default_rng(random_seed)
     fold = np.full(len(model.data), -1)
     fold[model.is_observed] = assign_folds(model, scheme, folds, size, rng)
-    make, data, response = model.maker(), model.data, model.layout.formula.response_columns
+    make, data, response = model._maker(), model.data, model.layout.formula.response_columns
 
     def score(job: tuple[int, np.random.Generator]) -> dict[str, Any]:
         held_out = fold == job[0]

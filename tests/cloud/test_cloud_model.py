@@ -144,12 +144,17 @@ def test_free_alpha_is_recovered_by_inla():
 
 def test_the_pymc_model_has_the_solvers_likelihood():
     model = swath.CloudModel("q ~ 1", simulate(10, 12), **XY, resolutions=1)
-    pymc, names = model.pymc_model, [each.name for each in model.family.parameters]
+    pymc, names = (
+        model.pymc_model,
+        [each.name for each in model._hierarchy.field.problem.family.parameters],
+    )
     wanted = [pymc[name] for name in ("basis_weights", "coefficients", *names)]
     outputs = [pymc.observedlogp, *pymc.replace_rvs_by_values(wanted)]
     function = pymc.compile_fn(outputs, inputs=pymc.value_vars, mode=interpreted_mode())
     logp, weights, coefficients, *values = function(pymc.initial_point())
-    expected = model.problem.log_likelihood(np.append(weights, coefficients), np.array(values))[0]
+    expected = model._hierarchy.field.problem.log_likelihood(
+        np.append(weights, coefficients), np.array(values)
+    )[0]
     assert logp == pytest.approx(expected)
 
 

@@ -10,8 +10,8 @@ from scipy import sparse, stats
 from scipy.special import expit
 
 from swath.geometry.basis_matrix import BasisMatrix
-from swath.results.cloud.fraction import fraction_summary
-from swath.results.cloud.prediction import Scene, pixel_draws, pixel_maps
+from swath.models.cloud.fraction import fraction_summary
+from swath.models.cloud.prediction import Scene, pixel_draws, pixel_maps
 from swath.solvers.cloud.reading import reading_summary
 from swath.solvers.cloud.tilted import tilted_summary
 from swath.solvers.sre.draws import WeightDraws

@@ -19,8 +19,8 @@ import swath
 from swath.cli import main, scheduler
 from swath.inference.mcmc import whitened_nuts
 from swath.inference.objective import Objective
+from swath.models.cloud import prediction as cloud_prediction
 from swath.results import streaming
-from swath.results.cloud import prediction as cloud_prediction
 from swath.solvers.cluster import driver
 from swath.solvers.cluster.context import current_cluster, use_client, with_current_cluster
 
@@ -109,7 +109,7 @@ def test_mra_subtrees_stay_put_and_give_the_local_fit(client, mra, traffic):
     before = between_workers(client)
     fit = mra.model.fit("ehm", client=client, **BRIEF)
     assert_same_fit(fit.idata, mra.idata)
-    subtrees = [block for block in mra.model._solver.blocks if not block.children]
+    subtrees = [block for block in mra.model._hierarchy.solver.blocks if not block.children]
     assert len(traffic["block"]) == len(subtrees) > 2
     assert between_workers(client) == before
     assert len(traffic["visit"]) > 10

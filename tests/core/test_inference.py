@@ -6,9 +6,9 @@ from scipy import stats
 
 import swath
 from swath.inference.importance import importance_sample, smooth_weights
+from swath.inference.laplace import skew_normal_marginals
 from swath.inference.mcmc import nuts
 from swath.inference.mode import find_mode
-from swath.inference.skew_normal import skew_normal_marginals
 
 COUNTS = np.array([[0, 2, 1, 0], [7, 4, 9, 5]])
 EXACT = stats.gamma(2 + COUNTS.sum(axis=1), scale=1 / 5)

@@ -12,7 +12,7 @@ from swath.data.formula import parse_formula
 from swath.data.rows import resolve_coords, select_columns
 from swath.data.times import time_values
 from swath.geometry.space import central_longitude, embed, great_circle, wrap_longitude
-from swath.models.saved_priors import decode_prior, encode_prior
+from swath.models.priors import decode_prior, encode_prior
 
 
 @pytest.fixture

@@ -222,7 +222,7 @@ def test_wrong_requests_name_the_right_ones(fits, truth):
         (lambda: fit.model.fit("ehm", tune=5), "no option 'tune'"),
         (lambda: fit.model.fit("inla", draws=0), "draws must be a whole number of at least 1"),
         (lambda: fit.model.fit("bhm", chains=1.5), "chains must be a whole number"),
-        (lambda: fit.model.maker()(truth, priors={"range": 0}), "must be positive"),
+        (lambda: fit.model._maker()(truth, priors={"range": 0}), "must be positive"),
         (lambda: fit.predict(target="mean"), "'observation', 'process' or 'latent'"),
         (lambda: fit.predict(interval=95), "such as 0.95"),
         (lambda: fit.predict(rows), "'lon' is missing"),

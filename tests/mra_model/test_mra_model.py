@@ -214,7 +214,7 @@ def test_the_direction_and_ratio_of_anisotropy_are_recovered(angle):
     z = np.linalg.cholesky(np.exp(-cdist(scaled, scaled))) @ rng.normal(size=900)
     table = pd.DataFrame({"lon": km[:, 0] / 55.6, "lat": 60 + km[:, 1] / 111.2, "z": z})
     fit = ehm(table, "z ~ 1", ("lon", "lat"), kernel="matern12(space)", anisotropic=True)
-    assert fit.model.arguments()["angle"] == pytest.approx(angle, abs=8)
+    assert fit.model._arguments()["angle"] == pytest.approx(angle, abs=8)
     along, across = estimates(fit)["range"]
     assert along / across == pytest.approx(5, rel=0.3)
 

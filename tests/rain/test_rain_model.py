@@ -153,7 +153,7 @@ def test_the_pointwise_likelihood_is_given_the_sites_other_readings(data):
     model = make(shared, knots=3)
     fitted = model.fit(**QUICK)
     values = fitted.compute_log_likelihood()["log_likelihood"]["rain"].values[1, 3]
-    network, draw = model.network, RainDraws.of(fitted.idata)[[13]]
+    network, draw = model._hierarchy.network, RainDraws.of(fitted.idata)[[13]]
     posterior = fitted.idata.posterior.to_dataset().isel(chain=1, draw=3)
     (rate,), (bias,) = draw.splines(network, shared[["lon", "lat"]].values)
     (kriged,), (residual,) = draw.process(network, shared[["lon", "lat"]].values)
@@ -174,7 +174,7 @@ def test_the_pointwise_likelihood_is_given_the_sites_other_readings(data):
 def test_the_pymc_model_has_the_samplers_posterior(data):
     """With the rate summed out on a grid, the two log densities differ by a constant."""
     model = make(data.query("-55.03 < lon < -55 or lon < -59.98"), knots=2, max_terms=3)
-    fitted, network, pymc_model = model.fit(**QUICK), model.network, model.pymc_model
+    fitted, network, pymc_model = model.fit(**QUICK), model._hierarchy.network, model.pymc_model
     posterior = fitted.idata.posterior.to_dataset().isel(chain=0)
     plain = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
     density = plain.compile_fn(plain.logp(sum=False), mode=interpreted_mode())
@@ -231,7 +231,7 @@ def test_one_sensor_needs_no_arguments_and_any_units_do(small):
         )
         for unit in (1, 1e-7)
     ]
-    assert fits[0].model.network.input_names == ["lon", "lat"]
+    assert fits[0].model._hierarchy.network.input_names == ["lon", "lat"]
     assert not any("bias" in name for name in fits[0].summary().index)
     a, b = (fit.predict(one.head())["mean"] for fit in fits)
     np.testing.assert_allclose(a, b * 1e7, rtol=1e-3)

@@ -91,7 +91,7 @@ def test_structured_em_finds_the_dense_maximum_and_predicts_by_kriging():
 
 def test_the_poisson_e_step_is_the_dense_laplace_approximation():
     model = model_of(scene("poisson", 60), "poisson", resolutions=(1,))
-    problem, r, values = model.problem, model.basis.size, np.array([0.4])
+    problem, r, values = model._hierarchy.field.problem, model.basis.size, np.array([0.4])
     cov = random_cov(r)
     laplace = find_weights(problem, cov, values, problem.prior_mean)
     d = np.hstack([matrices(model)[0], problem.design.covariates])
@@ -114,8 +114,11 @@ def test_the_poisson_e_step_is_the_dense_laplace_approximation():
 @pytest.mark.parametrize("profile", [False, True])
 def test_the_surrogate_marginal_is_the_integral_of_the_surrogate(family, profile):
     model = model_of(scene(family, 200), family)
-    problem, r = model.problem, model.basis.size
-    cov, values = random_cov(r), np.array([0.5, 3.0])[: len(model.family.parameters)]
+    problem, r = model._hierarchy.field.problem, model.basis.size
+    cov, values = (
+        random_cov(r),
+        np.array([0.5, 3.0])[: len(model._hierarchy.field.problem.family.parameters)],
+    )
     surrogate = expected_expansion(problem, find_weights(problem, cov, values, problem.prior_mean))
 
     def dense(cov, values):

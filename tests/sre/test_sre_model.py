@@ -124,12 +124,14 @@ def test_a_basis_matrix_has_rows_for_gaps_that_lack_a_covariate(wrap):
     data, matrix = scene("poisson", 30), np.random.default_rng(0).random((30, 3))
     data.loc[4, ["z", "x"]] = np.nan
     model = model_of(data, "poisson", basis=wrap(matrix))
-    assert_allclose(model.problem.design.basis.toarray(), np.delete(matrix, 4, axis=0))
+    assert_allclose(
+        model._hierarchy.field.problem.design.basis.toarray(), np.delete(matrix, 4, axis=0)
+    )
 
 
 def test_a_constant_offset_may_be_negative():
     model = model_of(scene("poisson", 30), "poisson", offset=-2, exposure=3)
-    assert_allclose(model.problem.design.offset, np.log(3) - 2)
+    assert_allclose(model._hierarchy.field.problem.design.offset, np.log(3) - 2)
 
 
 def test_repeated_places_keep_their_own_fine_scale_terms():

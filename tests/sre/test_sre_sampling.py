@@ -97,7 +97,9 @@ def test_the_pymc_model_has_the_density_of_the_hierarchy():
     point = objective.start + np.random.default_rng(0).normal(0, 0.5, len(objective.start))
     found, v = objective.value_and_variables(point)
     mean = v["coefficients"] + np.where(WEST, *v["basis_weights"])
-    expected = collapsed(Poisson, model.problem.design.rows, mean, [v["fine_scale_sd"]]).sum()
+    expected = collapsed(
+        Poisson, model._hierarchy.field.problem.design.rows, mean, [v["fine_scale_sd"]]
+    ).sum()
     expected += stats.norm.logpdf(v["basis_weights"], 0, v["basis_sd"]).sum()
     expected += stats.norm.logpdf(v["coefficients"]).sum()
     expected += stats.lognorm.logpdf(v["basis_sd"], 0.5, scale=np.exp(0.3)).sum()

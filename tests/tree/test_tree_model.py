@@ -11,10 +11,10 @@ from scipy import stats
 from tree_reference import dense_covariance
 
 import swath
+from swath import TreeModel
 from swath.geometry.nested.rectilinear import global_grid, regular_grid
 from swath.geometry.nested.regions import RegionGrid
 from swath.geometry.space import embed
-from swath.models.tree import TreeModel
 from swath.solvers.tree import level2
 from swath.solvers.tree.kalman import TreePosterior
 from swath.solvers.tree.observations import Parameters
@@ -200,7 +200,7 @@ def test_a_lattices_repeated_points_count_once(repeated):
         expected = plain.predict(once, "process")[name]
         assert_allclose(copied.predict(once, "process")[name], expected, atol=0.01)
     # Under "inla" and "bhm", the copies must not reward a small error either.
-    observations, prior = copied.model.observations, copied.model.tree_prior
+    observations, prior = copied.model._hierarchy.observations, copied.model._hierarchy.tree_prior
     small, smaller = (
         observations.condition(prior, Parameters(np.ones(5), noise, np.zeros(1))).log_likelihood
         for noise in (1e-6, 1e-8)

@@ -1,20 +1,17 @@
 """Metropolis moves of the rain model's scales, along ridges that Hamiltonian moves cross slowly."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from swath.solvers.rain.scalar_priors import look_up
 from swath.solvers.rain.sites import LOG_NOISE, LOG_SD, MULTIPLICATIVE, PER_SENSOR, SLOPE
 
-if TYPE_CHECKING:
-    from swath.inference.rain.chain import RainChain
-
 RANGE_STEPS = (-6, -4, -2, -1, 1, 2, 4, 6)
 
 
-def move_weight_sds(chain: "RainChain") -> None:
+def move_weight_sds(chain: Any) -> None:
     """Random-walk steps for the prior sd of each spline's weights. They need no data."""
     here, rng = chain.here, chain.rng
     weights = here.values[chain.first :].reshape(2, -1)
@@ -35,7 +32,7 @@ def move_weight_sds(chain: "RainChain") -> None:
     chain.here = here._replace(log_density=here.log_density - change @ squares / 2)
 
 
-def move_range(chain: "RainChain") -> None:
+def move_range(chain: Any) -> None:
     """Step the range, keeping the process at the knots and its roughness between them."""
     problem, values = chain.problem, chain.here.values.copy()
     index = chain.range_index + RANGE_STEPS[chain.rng.integers(len(RANGE_STEPS))]
@@ -46,7 +43,7 @@ def move_range(chain: "RainChain") -> None:
         _try(chain, values, index, 0.0)
 
 
-def move_process_sd(chain: "RainChain") -> None:
+def move_process_sd(chain: Any) -> None:
     """Rescale the whole process, and trade its fine-scale variance with the sensors' noise.
 
     A lone sensor sees little but the sum of those two variances.
@@ -71,7 +68,7 @@ def move_process_sd(chain: "RainChain") -> None:
     _try(chain, values, chain.range_index, log_jacobian)
 
 
-def move_probit_scale(chain: "RainChain") -> None:
+def move_probit_scale(chain: Any) -> None:
     """Rescale the probit's slope and spline together.
 
     Where the rate all but decides whether it rains, the data hardly notice.
@@ -84,12 +81,12 @@ def move_probit_scale(chain: "RainChain") -> None:
     _try(chain, values, chain.range_index, (1 + chain.active[-chain.slots :].sum()) * step)
 
 
-def _any_step(chain: "RainChain") -> float:
+def _any_step(chain: Any) -> float:
     """On the log scale, and of a random size, since a ridge may be short or long."""
     return chain.rng.normal() * 10 ** chain.rng.uniform(-1.5, -0.3)
 
 
-def _try(chain: "RainChain", values: np.ndarray, range_index: int, log_jacobian: float) -> None:
+def _try(chain: Any, values: np.ndarray, range_index: int, log_jacobian: float) -> None:
     there = chain.evaluate(values, range_index=range_index)
     log_ratio = there.log_density - chain.here.log_density + log_jacobian
     if log_ratio > -chain.rng.standard_exponential():

@@ -17,12 +17,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from swath.inference.progress import progress
-from swath.inference.sre.hierarchy import (
-    ParameterModel,
-    ParameterPriors,
-    Setting,
-    SurrogateMarginal,
-)
+from swath.inference.sre.hierarchy import ParameterModel, Priors, Setting, SurrogateMarginal
 from swath.solvers.sre.expansion import expected_expansion
 from swath.solvers.sre.laplace import Laplace, find_weights
 
@@ -34,7 +29,7 @@ _FAR = 200.0
 
 
 @dataclass(frozen=True, eq=False)
-class LaplaceEstimate:
+class Estimate:
     """Where EM stopped. `problem` says why, if it had not converged."""
 
     setting: Setting
@@ -53,7 +48,7 @@ class _Iterate:
 
 
 def expectation_maximisation(
-    hierarchy: ParameterPriors,
+    hierarchy: Priors,
     start: Mapping[str, Any],
     weights: np.ndarray,
     *,
@@ -61,7 +56,7 @@ def expectation_maximisation(
     tolerance: float | None = None,
     max_iterations: int = 100,
     progressbar: bool = False,
-) -> LaplaceEstimate:
+) -> Estimate:
     """Maximise the Laplace likelihood times the priors, from parameters `start` and `weights`.
 
     `unstructured` is the starting value of a K that is free and has no prior. EM stops when an
@@ -120,9 +115,7 @@ def expectation_maximisation(
         trouble = f"EM was still climbing after {max_iterations} iterations; raise max_iterations="
     elif not now.laplace.converged:
         trouble = "the mode of the basis weights was not found; tighten the priors"
-    return LaplaceEstimate(
-        now.setting, now.laplace, parameters, _history(records, parameters), trouble
-    )
+    return Estimate(now.setting, now.laplace, parameters, _history(records, parameters), trouble)
 
 
 def _m_step(parameters: ParameterModel, point: np.ndarray) -> tuple[np.ndarray, float]:

@@ -14,8 +14,8 @@ import xarray as xr
 from swath.inference.mcmc import LEAST_ESS, chain_problems
 from swath.inference.progress import progress
 from swath.inference.sre.chain import ParameterMoves, WeightChain
-from swath.inference.sre.em import LaplaceEstimate
-from swath.inference.sre.hierarchy import ParameterModel, ParameterPriors, SurrogateMarginal
+from swath.inference.sre.em import Estimate
+from swath.inference.sre.hierarchy import ParameterModel, Priors, SurrogateMarginal
 from swath.inference.sre.moves import ImportanceResampling, Nuts, PlugIn
 from swath.inference.verdict import record_verdict
 from swath.solvers.sre.expansion import averaged_expansion
@@ -46,7 +46,7 @@ class Sampling:
             raise ValueError("Sampling needs draws of at least 10, and chains of at least 1.")
 
 
-def plug_in(problem: Problem, estimate: LaplaceEstimate, sampling: Sampling) -> xr.DataTree:
+def plug_in(problem: Problem, estimate: Estimate, sampling: Sampling) -> xr.DataTree:
     """Draw the basis weights with every parameter, coefficients included, held at its estimate.
 
     `posterior` holds the estimates, and `empirical_posterior` the draws. If those come from a
@@ -75,9 +75,7 @@ def plug_in(problem: Problem, estimate: LaplaceEstimate, sampling: Sampling) -> 
     return record_verdict(idata, [estimate.problem, *problems])
 
 
-def importance(
-    hierarchy: ParameterPriors, estimate: LaplaceEstimate, sampling: Sampling
-) -> xr.DataTree:
+def importance(hierarchy: Priors, estimate: Estimate, sampling: Sampling) -> xr.DataTree:
     """Integrate over the parameters by Laplace approximation and importance sampling."""
     surrogate, parameters = _under_surrogate(hierarchy, estimate)
     points = max(sampling.draws, 200)
@@ -89,11 +87,7 @@ def importance(
 
 
 def full_bayes(
-    hierarchy: ParameterPriors,
-    estimate: LaplaceEstimate,
-    sampling: Sampling,
-    tune: int,
-    target_accept: float,
+    hierarchy: Priors, estimate: Estimate, sampling: Sampling, tune: int, target_accept: float
 ) -> xr.DataTree:
     """MCMC on everything. `estimate` only centres the surrogate, so its K may have another form."""
     surrogate, parameters = _under_surrogate(hierarchy, estimate)
@@ -103,9 +97,7 @@ def full_bayes(
     return record_verdict(idata, problems)
 
 
-def _under_surrogate(
-    hierarchy: ParameterPriors, estimate: LaplaceEstimate
-) -> tuple[Surrogate, ParameterModel]:
+def _under_surrogate(hierarchy: Priors, estimate: Estimate) -> tuple[Surrogate, ParameterModel]:
     setting = estimate.setting
     surrogate = averaged_expansion(hierarchy.problem, estimate.laplace, setting.basis_cov)
     marginal = SurrogateMarginal(profile=False, surrogate=surrogate)

@@ -18,7 +18,7 @@ from swath.solvers.sre.surrogate import Surrogate
 
 
 @dataclass(frozen=True, eq=False)
-class ParameterPriors:
+class Priors:
     """A problem and the priors above it.
 
     `covariance` and `parameters` are called inside a model's context. The first declares what
@@ -60,7 +60,7 @@ class ParameterModel:
     """The parameters' posterior under a surrogate, over one unconstrained vector."""
 
     def __init__(
-        self, hierarchy: ParameterPriors, marginal: SurrogateMarginal, start: Mapping[str, Any]
+        self, hierarchy: Priors, marginal: SurrogateMarginal, start: Mapping[str, Any]
     ) -> None:
         with pm.Model(coords=hierarchy.coords, model=None) as self.model:
             basis_cov = pm.Deterministic("K", pt.as_tensor(hierarchy.covariance()))

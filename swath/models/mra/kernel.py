@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
+from swath.data.rows import Rows
+from swath.data.times import is_dates, time_values
 from swath.distributions.gp import Same
 from swath.solvers.mra.kernel import KINDS, Factor, Kernel, Term
 
@@ -75,6 +78,18 @@ def parameter_names(components: list[Component]) -> list[str]:
     """The kernel's parameters, term by term."""
     names = [[c.sd_name, *(f.range_name for f in c.correlations)] for c in components]
     return [name for term in names for name in term if name]
+
+
+def locations(rows: Rows, time: str | None, observed: Rows) -> np.ndarray:
+    """The kernel's inputs X: the coordinates, and then any time."""
+    if time is None:
+        return rows.xy
+    if is_dates(rows.frame[time]) != is_dates(observed.frame[time]):
+        raise ValueError(
+            f"The time {time!r} is dates in one of the data and the new rows, and "
+            "numbers in the other. Give both in the same form."
+        )
+    return np.column_stack([rows.xy, time_values(rows.frame, time)])
 
 
 def solver_kernel(

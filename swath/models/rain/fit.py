@@ -1,6 +1,6 @@
 """A fitted rain model: its own scores and maps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,14 @@ from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
 from swath.models.rain.network import refuse_negative_rain
 from swath.models.rain.posterior import SPLINES, RainDraws
-from swath.models.rain.prediction import PREDICTIVE_DRAWS, RainField, Summary, map_field
+from swath.models.rain.prediction import RainField, RainPredictor
 from swath.results.fit import Fit
-from swath.results.maps import draw_map, map_axes
 from swath.results.places import find_places
-from swath.results.predictive import draws_summary
+from swath.results.plots import draw_map, map_axes
+from swath.results.predictive import Summary, draws_summary
 from swath.solvers.mars.terms import HINGE, INPUT, KNOT, SIGN
 from swath.solvers.rain.sites import SLOPE
 from swath.solvers.threads import limit_threads
-
-if TYPE_CHECKING:
-    from swath.models.rain.model import RainModel
 
 _TITLES = {
     "p_rain": "Probability of rain",
@@ -33,22 +30,20 @@ _TITLES = {
 _MOST_DOTS = 500
 
 
-class RainFit(Fit):
+class RainFit(Fit[RainPredictor]):
     """A `Fit` whose `score` adds `brier`, for whether it rains, and `wet_coverage`.
 
     `predict` adds `p_rain` and, for a new reading, `wet_lower` and `wet_upper`: the interval
     for the amount if there is rain.
     """
 
-    model: "RainModel"
+    _in_data_units = Fit._in_data_units | {"wet_lower", "wet_upper"}
 
-    def score_rows(
-        self, rows: Rows, prediction: dict[str, np.ndarray], interval: float
-    ) -> dict[str, float]:
+    def _score_rows(self, rows: Rows, prediction: Summary, interval: float) -> dict[str, float]:
         refuse_negative_rain(rows)
         wet = rows.y > 0
         inside = (prediction["wet_lower"] <= rows.y) & (rows.y <= prediction["wet_upper"])
-        return super().score_rows(rows, prediction, interval) | {
+        return super()._score_rows(rows, prediction, interval) | {
             "brier": float(np.mean((prediction["p_rain"] - wet) ** 2)),
             "wet_coverage": float(inside[wet].mean()) if wet.any() else np.nan,
         }
@@ -75,7 +70,7 @@ class RainFit(Fit):
         hinges = tables[..., : 2 * HINGE].reshape(*tables.shape[:-1], 2, HINGE)
         present = hinges[..., SIGN] != 0
         (sample, spline, term, _), hinges = np.nonzero(present), hinges[present]
-        names = self.model.network.input_names
+        names = self.model._hierarchy.network.input_names
         return pd.DataFrame(
             {
                 "sample": sample,
@@ -126,9 +121,8 @@ class RainFit(Fit):
             shift = field.centre * field.scalars[:, SLOPE].mean()
             return out | {"rate_spline": field.centre + rate, "probit_spline": probit - shift}
 
-        draws, rng = RainDraws.of(self.idata).spaced(PREDICTIVE_DRAWS), self.generator(random_seed)
         with limit_threads(self.threads):
-            return map_field(summarise, self.model.network, draws, rows, rng)
+            return self._predictor.map(summarise, rows, self._generator(random_seed))
 
     def _draw_knots(self, axes: Any) -> None:
         """A term in both coordinates is a dot. Along each edge is a histogram of all its hinges."""
@@ -145,7 +139,7 @@ class RainFit(Fit):
             label = spline.removesuffix("_spline")
             axes.plot(*dots.T, ".", color=colour, alpha=0.6, markeredgewidth=0, label=label)
             for (name, orientation, transform), places in zip(
-                edges, self.model.network.xy.T, strict=True
+                edges, self.model._hierarchy.network.xy.T, strict=True
             ):
                 hinges = mine.loc[mine["input"] == name, "knot"]
                 counts, bins = np.histogram(hinges, 30, (places.min(), places.max()))

@@ -56,10 +56,6 @@ class RainDraws:
         parts = self.scalars, self.ranges, self.knot_values, self.tables
         return type(self)(*(part[index] for part in parts))
 
-    def spaced(self, count: int) -> Self:
-        """That many evenly spaced draws, with repeats if there are too few."""
-        return self[((np.arange(count) + 0.5) * len(self) / count).astype(int)]
-
     def splines(self, network: Network, inputs: np.ndarray) -> np.ndarray:
         """(spline, draw, site). Past the data's range of an input, a spline stays level."""
         inputs = np.clip(inputs, network.inputs.min(axis=0), network.inputs.max(axis=0))

@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
+from numpy.random import Generator
 from scipy.special import log_ndtr, softmax
 
 from swath.data.rows import Rows
+from swath.models.rain.hierarchy import RainHierarchy
 from swath.models.rain.network import Network
 from swath.models.rain.posterior import RainDraws
-from swath.results.predictive import draws_summary
+from swath.results.parameters import spaced
+from swath.results.predictive import Summary, draws_summary
 from swath.solvers.rain.latent import draw_rate
 from swath.solvers.rain.sites import (
     ADDITIVE,
@@ -29,8 +33,6 @@ PREDICTIVE_DRAWS = 1000
 VALUES_AT_ONCE = 500_000
 VALUES_IN_A_BATCH = 10_000_000
 
-type Summary = dict[str, np.ndarray]
-
 
 @dataclass(frozen=True, eq=False)
 class RainField:
@@ -41,7 +43,7 @@ class RainField:
     sensor: np.ndarray
     rate: np.ndarray
     splines: np.ndarray
-    rng: np.random.Generator
+    rng: Generator
 
     @cached_property
     def log_p_rain(self) -> np.ndarray:
@@ -89,7 +91,7 @@ def map_field(
     network: Network,
     draws: RainDraws,
     rows: Rows,
-    rng: np.random.Generator,
+    rng: Generator,
 ) -> Summary:
     """`function` of the field, a few sites at a time. Its results end in the axis of the rows."""
     inputs, xy, site = network.distinct_sites(rows)
@@ -98,7 +100,7 @@ def map_field(
     starts = range(0, len(xy), size)
     groups = np.split(order, np.searchsorted(site[order], starts[1:]))
 
-    def part(task: tuple[int, np.ndarray, np.random.Generator]) -> Summary:
+    def part(task: tuple[int, np.ndarray, Generator]) -> Summary:
         start, members, rng = task
         some, centre = slice(start, start + size), network.centre
         splines = draws.splines(network, inputs[some])
@@ -118,42 +120,53 @@ def map_field(
     return {name: np.concatenate([p[name] for p in parts], axis=-1)[..., back] for name in parts[0]}
 
 
-def joint_draws(
-    network: Network, draws: RainDraws, rows: Rows, target: str, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    """One joint draw at the rows for each of `draws`, in batches."""
-    size = max(VALUES_IN_A_BATCH // len(rows), 1)
-    if size < len(draws):  # each range costs a pass over the sites in each batch that has it
-        draws = draws[np.argsort(draws.ranges, kind="stable")]
-    for start in range(0, len(draws), size):
-        batch = draws[start : start + size]
-        yield map_field(lambda field: {"": field.draws(target)}, network, batch, rows, rng)[""]
+class RainPredictor:
+    def __init__(self, hierarchy: RainHierarchy, idata: xr.DataTree) -> None:
+        self.network, self.idata = hierarchy.network, idata
 
+    def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
+        return self.map(lambda field: field.summary(target, interval), rows, rng)
 
-def pointwise_log_likelihood(network: Network, draws: RainDraws) -> np.ndarray:
-    """(draw, reading): its log density given the other readings at its site."""
-    site, sites = network.site, len(network.xy)
-    order = np.argsort(site, kind="stable")
-    rank = np.empty(len(site), dtype=int)
-    rank[order] = np.arange(len(site)) - np.searchsorted(site[order], site[order])
-    # No reading has rank -1, so the first set leaves none out.
-    kept = [rank != left_out for left_out in range(-1, rank.max() + 1)]
-    sets = [
-        gather(site[k], network.sensor[k], network.log_rain[k], sites, network.centre) for k in kept
-    ]
-    jacobian = np.where(network.log_rain > -np.inf, network.log_rain, 0.0)
-    out = np.empty((len(draws), len(site)))
+    def map(self, function: Callable[[RainField], Summary], rows: Rows, rng: Generator) -> Summary:
+        """`function` of as many draws of the field as a pointwise summary needs."""
+        draws = spaced(RainDraws.of(self.idata), PREDICTIVE_DRAWS)
+        return map_field(function, self.network, draws, rows, rng)
 
-    def fill(index: np.ndarray) -> None:
-        some = draws[index]
-        surfaces = some.splines(network, network.inputs)
-        kriged, residual = some.process(network, network.xy)
-        surfaces[0] += kriged
-        for k, draw in enumerate(index):
-            given = some.scalars[k], surfaces[:, k].copy(), residual[k]
-            values = np.array([site_terms(readings, *given)[0] for readings in sets])
-            out[draw] = values[0, site] - values[rank + 1, site] - jacobian
+    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        network, draws = self.network, spaced(RainDraws.of(self.idata), count)
+        size = max(VALUES_IN_A_BATCH // len(rows), 1)
+        if size < len(draws):  # each range costs a pass over the sites in each batch that has it
+            draws = draws[np.argsort(draws.ranges, kind="stable")]
+        for start in range(0, len(draws), size):
+            batch = draws[start : start + size]
+            yield map_field(lambda field: {"": field.draws(target)}, network, batch, rows, rng)[""]
 
-    by_range = np.argsort(draws.ranges, kind="stable")
-    map_threads(fill, np.array_split(by_range, min(len(draws), 1 + out.size // VALUES_AT_ONCE)))
-    return out
+    def log_likelihood(self) -> np.ndarray:
+        """Of each reading, given the other readings at its site."""
+        network, draws = self.network, RainDraws.of(self.idata, conditional=False)
+        site, sites = network.site, len(network.xy)
+        order = np.argsort(site, kind="stable")
+        rank = np.empty(len(site), dtype=int)
+        rank[order] = np.arange(len(site)) - np.searchsorted(site[order], site[order])
+        # No reading has rank -1, so the first set leaves none out.
+        kept = [rank != left_out for left_out in range(-1, rank.max() + 1)]
+        sets = [
+            gather(site[k], network.sensor[k], network.log_rain[k], sites, network.centre)
+            for k in kept
+        ]
+        jacobian = np.where(network.log_rain > -np.inf, network.log_rain, 0.0)
+        out = np.empty((len(draws), len(site)))
+
+        def fill(index: np.ndarray) -> None:
+            some = draws[index]
+            surfaces = some.splines(network, network.inputs)
+            kriged, residual = some.process(network, network.xy)
+            surfaces[0] += kriged
+            for k, draw in enumerate(index):
+                given = some.scalars[k], surfaces[:, k].copy(), residual[k]
+                values = np.array([site_terms(readings, *given)[0] for readings in sets])
+                out[draw] = values[0, site] - values[rank + 1, site] - jacobian
+
+        by_range = np.argsort(draws.ranges, kind="stable")
+        map_threads(fill, np.array_split(by_range, min(len(draws), 1 + out.size // VALUES_AT_ONCE)))
+        return out.reshape(self.idata["posterior"].sizes["chain"], -1, len(site))

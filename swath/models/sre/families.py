@@ -1,12 +1,16 @@
-"""The families by name, and the checks that data lie in their support."""
+"""The data models: the families by name, their support, and what is known of each row."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from swath.data.checks import known_errors, refuse_rows
+from swath.data.checks import errors_or, known_errors, numbers, refuse_rows
 from swath.data.names import list_names
+from swath.data.rows import Rows
+from swath.errors import DataWarning, warn
+from swath.models.noise import KnownNoise
 from swath.solvers.sre.data_model import DataModel
 from swath.solvers.sre.exponential import Gamma, Gaussian, Logit, NegativeBinomial, Poisson, Probit
 
@@ -20,6 +24,7 @@ FAMILIES: dict[str, dict[str, type[DataModel]]] = {
     "gamma": {"log": Gamma},
 }
 COUNTS = ("poisson", "negative_binomial")
+AVERAGED = ("gaussian", "gamma")
 _AS_GAPS = "set them to NaN to treat them as gaps"
 
 
@@ -52,7 +57,7 @@ def check_support(
     if family == "gamma":
         cure = f"A gamma variable is positive: {_AS_GAPS}, or raise them to the detection limit."
         refuse(y <= 0, "zero or negative", cure)
-    if family in ("gaussian", "gamma"):
+    if family in AVERAGED:
         return
     refuse(y < 0, "negative", f"Counts start at 0. If those are fill values, {_AS_GAPS}.")
     cure = (
@@ -63,3 +68,65 @@ def check_support(
     if family not in COUNTS:
         cure = "Give the number of trials as exposure=, with family='binomial'."
         refuse(y > size, "above the number of trials", cure)
+
+
+@dataclass(eq=False)
+class ExponentialData:
+    """The observations of an exponential family, with the `SREModel` arguments on their rows."""
+
+    observed: Rows
+    family_name: str
+    family: DataModel
+    exposure: str | float | None
+    known_offset: str | float | None
+    fine_scale_weights: str | None
+    noise: KnownNoise | None
+
+    def __post_init__(self) -> None:
+        self.averaged = self.family_name in AVERAGED
+        self.least_spread = 0.0 if self.family_name == "gaussian" else 0.5
+
+    def check(self, response: str) -> None:
+        """Refuse data that the family cannot have produced."""
+        frame, y = self.observed.frame, self.observed.y
+        size = positive_column(frame, self.exposure, "exposure")
+        check_support(self.family_name, response, frame, y, size)
+        self.row_data(self.observed)
+        self.offset(self.observed)
+        if not self.averaged and (not y.any() or np.all(y == self.family.largest({"size": size}))):
+            warn(
+                f"The response {response!r} is at the end of its range in every row, so the "
+                "data bound its level on one side only, and the rest comes from the priors.",
+                DataWarning,
+            )
+
+    def row_data(self, rows: Rows) -> dict[str, np.ndarray]:
+        frame, size = rows.frame, np.broadcast_to(1.0, len(rows))
+        if self.averaged and isinstance(self.exposure, str):
+            size = errors_or(frame, self.exposure, 1.0)
+            size = np.where(size > 0, size, 1.0)  # a gap is often recorded as an average of none
+        elif self.family_name not in COUNTS:
+            size = positive_column(frame, self.exposure, "exposure")
+        if self.family_name == "binomial":
+            problem = f"The number of trials {self.exposure!r} is not whole"
+            refuse_rows(frame, size != np.round(size), problem, "Round it, or use other data.")
+        if self.noise is not None and self.noise.column:
+            size = size / self.noise.at(rows) ** 2
+        weight = positive_column(frame, self.fine_scale_weights, "fine-scale weight")
+        return {"response": rows.y, "size": size, "weight": weight}
+
+    def offset(self, rows: Rows) -> np.ndarray:
+        known = self.known_offset
+        offset = numbers(rows.frame, known) if isinstance(known, str) else known or 0.0
+        offset = offset + np.zeros(len(rows))
+        refuse_rows(rows.frame, np.isinf(offset), f"The offset {known!r} is infinite", "Drop them.")
+        if self.family_name in COUNTS:
+            offset += np.log(positive_column(rows.frame, self.exposure, "exposure"))
+        return offset
+
+    def rough_latent(self) -> np.ndarray:
+        return self.family.transformed(self.row_data(self.observed))
+
+    def censored_share(self) -> float:
+        y, rows = self.observed.y, self.row_data(self.observed)
+        return 0.0 if self.averaged else float(np.mean((y == 0) | (y == self.family.largest(rows))))

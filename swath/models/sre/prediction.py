@@ -1,25 +1,61 @@
 """Pointwise summaries and joint draws of `SREModel`, streamed over blocks of rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.random import Generator
 from scipy import special
 
 from swath.data.rows import Rows
-from swath.results.predictive import gaussian_summary, mixture_moments
+from swath.models.sre.basis import warn_beyond_basis
+from swath.models.sre.hierarchy import SREHierarchy
+from swath.models.sre.process import RandomEffects
+from swath.results.parameters import spaced
+from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.cluster.context import map_blocks
 from swath.solvers.sre import marginals
 from swath.solvers.sre.data_model import DataModel
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.exponential import Gaussian
+from swath.solvers.sre.family import Parameter
 from swath.solvers.sre.problem import BasisDesign, row_blocks
 from swath.solvers.sre.quantiles import node_moments, observation_summary
 from swath.solvers.threads import map_threads
 
 _VALUES_PER_BATCH = 4_000_000
 _MIXED_DRAWS = 32
+
+
+def read_draws(
+    field: RandomEffects, idata: xr.DataTree, parameters: Sequence[Parameter]
+) -> WeightDraws:
+    """The weights for `design_at`, and these parameters, draw by draw."""
+    posterior = idata["posterior"].to_dataset()
+    drawn = idata.children.get("empirical_posterior", posterior)
+    basis_weights = np.asarray(drawn["basis_weights"])
+    shape, p = basis_weights.shape[:2], len(field.coefficient_names)
+    coefficients = posterior["coefficients"].values @ np.linalg.inv(field.unstandardise).T
+    weights = np.dstack([basis_weights, np.broadcast_to(coefficients, (*shape, p))])
+    values = [np.broadcast_to(posterior[each.name].values, shape).ravel() for each in parameters]
+    draws = WeightDraws.of(weights.reshape(shape[0] * shape[1], -1), np.array(values))
+    if "gaussian" in idata.children:
+        return draws.with_moments(*(np.asarray(idata["gaussian"][k]) for k in ("mean", "cov")))
+    return draws
+
+
+def pointwise_log_likelihood(field: RandomEffects, idata: xr.DataTree) -> np.ndarray:
+    """With each row's fine-scale term integrated out, so leave-one-out is stable."""
+    problem = field.problem
+    draws = read_draws(field, idata, problem.family.parameters)
+    result = np.empty((len(draws), len(problem.design)))
+    for at, (weights, own) in enumerate(zip(draws.weights, draws.values.T, strict=True)):
+        terms = [problem.terms(block, weights, own).value for block in problem.blocks]
+        result[at] = np.concatenate(terms)
+    return result.reshape(idata["posterior"].sizes["chain"], -1, len(problem.design))
 
 
 def _keys(rows: Rows, labelled: bool) -> np.ndarray:
@@ -49,41 +85,59 @@ def observation_behind(rows: Rows, observed: Rows) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
-    """A posterior, and a function that gives the design of a run of the `count` rows.
+class SREPredictor:
+    hierarchy: SREHierarchy
+    idata: xr.DataTree
 
-    Pointwise summaries that need draws use `most_draws` of them.
-    """
+    def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
+        """With the parts of the mean, if the target is latent."""
+        summarise = partial(self._blockwise.summary, target=target, interval=interval)
+        blocks = map_blocks(summarise, row_blocks(len(rows)), build=self._designer(rows))
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        blocks = list(map(self._designer(rows), row_blocks(len(rows), 4096)))
+        draw, chosen = self._blockwise.draw, spaced(self._blockwise.draws, count)
+        for batch in row_blocks(count, max(4, min(250, _VALUES_PER_BATCH // len(rows)))):
+            tasks = zip(blocks, [chosen[batch]] * len(blocks), rng.spawn(len(blocks)), strict=True)
+            yield np.vstack(map_threads(lambda task: draw(target, *task), tasks)).T
+
+    def log_likelihood(self) -> np.ndarray:
+        return pointwise_log_likelihood(self.hierarchy.field, self.idata)
+
+    @cached_property
+    def _blockwise(self) -> "_Blockwise":
+        family = self.hierarchy.unpooled
+        draws = read_draws(self.hierarchy.field, self.idata, family.parameters)
+        most = int(np.clip(2e8 / len(self.hierarchy.is_observed), 200, 2000))
+        return _Blockwise(family, draws, min(most, len(draws)))
+
+    def _designer(self, rows: Rows) -> Callable[[slice], BasisDesign]:
+        field, level = self.hierarchy.field, self.hierarchy.data
+        warn_beyond_basis(field.basis, field.covered, rows)
+        behind = observation_behind(rows, field.observed)
+        offset, data = level.offset(rows), level.row_data(rows)
+        own = {f"own_{k}": v[behind] for k, v in level.row_data(field.observed).items()}
+        own["own_response"][behind < 0] = np.nan
+        data |= own | {"own_shift": offset - level.offset(field.observed)[behind]}
+        return lambda at: replace(field.design_at(rows[at]), rows={k: data[k][at] for k in data})
+
+
+@dataclass(frozen=True, eq=False)
+class _Blockwise:
+    """A posterior with no data, light enough for a cluster. A summary takes `most_draws` of it."""
 
     family: DataModel
     draws: WeightDraws
-    design: Callable[[slice], BasisDesign]
-    count: int
     most_draws: int
 
-    def summary(self, target: str, interval: float) -> dict[str, np.ndarray]:
-        """Mean, sd and interval, with the parts of the mean if the target is latent."""
-        # `design` refers to all the data, which a cluster's workers should not be sent.
-        bare = replace(self, design=NotImplemented)
-        summarise = bare._gaussian if isinstance(self.family, Gaussian) else bare._by_quantiles
+    def summary(self, block: BasisDesign, target: str, interval: float) -> Summary:
+        summarise = self._gaussian if isinstance(self.family, Gaussian) else self._by_quantiles
+        result = summarise(block, target, interval)
+        return result | self._parts(block, result["mean"]) if target == "latent" else result
 
-        def one(block: BasisDesign) -> dict[str, np.ndarray]:
-            result = summarise(block, target, interval)
-            return result | bare._parts(block, result["mean"]) if target == "latent" else result
-
-        blocks = map_blocks(one, row_blocks(self.count), build=self.design)
-        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-
-    def joint(self, target: str, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Batches of (draw, row) values."""
-        blocks = [self.design(at) for at in row_blocks(self.count, 4096)]
-        chosen = self.draws.spaced(count)
-        for batch in row_blocks(count, max(4, min(250, _VALUES_PER_BATCH // self.count))):
-            tasks = zip(blocks, [chosen[batch]] * len(blocks), rng.spawn(len(blocks)), strict=True)
-            yield np.vstack(map_threads(lambda task: self._draw(target, *task), tasks)).T
-
-    def _draw(
-        self, target: str, block: BasisDesign, draws: WeightDraws, rng: np.random.Generator
+    def draw(
+        self, target: str, block: BasisDesign, draws: WeightDraws, rng: Generator
     ) -> np.ndarray:
         noise, seed = rng.standard_normal((len(block), len(draws))), int(rng.integers(2**32))
         drawn = marginals.latent_draws(self.family, block, draws, noise, seed)
@@ -94,16 +148,16 @@ class Predictor:
             drawn = self.family.simulate(rows, drawn, draws.values, rng)
         return drawn
 
-    def _parts(self, block: BasisDesign, mean: np.ndarray) -> dict[str, np.ndarray]:
+    def _parts(self, block: BasisDesign, mean: np.ndarray) -> Summary:
         trend = block.offset + block.covariates @ self.draws.mean[block.rank :]
         smooth = block.basis @ self.draws.mean[: block.rank]
         fine_scale = np.where(np.isnan(block.rows["own_response"]), 0.0, mean - trend - smooth)
         return {"trend": trend, "smooth": smooth, "fine_scale": fine_scale}
 
-    def _gaussian(self, block: BasisDesign, target: str, interval: float) -> dict[str, np.ndarray]:
+    def _gaussian(self, block: BasisDesign, target: str, interval: float) -> Summary:
         typical = marginals.typical_values(self.family, self.draws)
         # The weights' spread is taken whole, and mixed over a few draws of the two variances.
-        values = np.unique(self.draws.spaced(_MIXED_DRAWS).values, axis=1)
+        values = np.unique(spaced(self.draws, _MIXED_DRAWS).values, axis=1)
         values = values * (typical / np.sqrt(np.mean(values**2, axis=1) + 1e-300))[:, None]
         mean, spread = block.offset + block.dot(self.draws.mean), block.variance(self.draws.cov)
         mean, variance = mixture_moments(
@@ -114,11 +168,9 @@ class Predictor:
             variance = variance + self.family.variance(block.rows, mean, typical)
         return gaussian_summary(mean, variance, interval)
 
-    def _by_quantiles(
-        self, block: BasisDesign, target: str, interval: float
-    ) -> dict[str, np.ndarray]:
+    def _by_quantiles(self, block: BasisDesign, target: str, interval: float) -> Summary:
         tails = special.ndtri([(1 - interval) / 2, (1 + interval) / 2])
-        draws = self.draws.spaced(self.most_draws)
+        draws = spaced(self.draws, self.most_draws)
         latent = marginals.latent_quantiles(self.family, block, draws, tails)
         rows = marginals.as_columns(block.rows)
         if target == "observation":

@@ -1,6 +1,6 @@
 """A fitted tree: maps at every resolution, and the covariance of any cells."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,17 @@ from swath.geometry.nested.rectilinear import RectilinearGrid
 from swath.geometry.nested.regions import RegionGrid
 from swath.geometry.space import wrap_longitude
 from swath.models.tree.placement import place
-from swath.models.tree.prediction import Predictor, Query
+from swath.models.tree.prediction import Query, TreePredictor
 from swath.results.fit import Fit
 from swath.results.memory import require_memory
 from swath.results.places import find_places
 from swath.solvers.threads import limit_threads
 
-if TYPE_CHECKING:
-    from swath.models.tree.model import TreeModel
 
-
-class TreeFit(Fit):
+class TreeFit(Fit[TreePredictor]):
     """A fitted `TreeModel`."""
 
-    model: "TreeModel"
+    model: Any
 
     def predict_levels(
         self, new: Data | None = None, *, draws: int = 0, random_seed: Any = None
@@ -46,12 +43,12 @@ class TreeFit(Fit):
         needed = 8 * tree.size * (2 * draws + 3 * len(self.model.design.names) + 12)
         require_memory("These maps", needed, "Lower draws=, or use a coarser grid=.")
         with limit_threads(self.threads):
-            predictor = Predictor(self.model, self.idata)
+            predictor = self._predictor
             query = self._query(np.arange(tree.size), new)
             mean, variance = predictor.moments(query)
             variables = {"mean": mean, "sd": np.sqrt(variance), "area": tree.area}
             if draws:
-                batches = predictor.draws(query, draws, self.generator(random_seed))
+                batches = predictor.query_draws(query, draws, self._generator(random_seed))
                 variables["draws"] = np.vstack(list(batches))
         return [self._level(level, variables) for level in range(tree.levels)]
 
@@ -65,7 +62,7 @@ class TreeFit(Fit):
             raise ValueError(f"cells must be one or more cell numbers, from 0 to {size - 1}.")
         require_memory("This covariance", 40.0 * cells.size**2, "Ask for fewer cells.")
         with limit_threads(self.threads):
-            return Predictor(self.model, self.idata).covariance(self._query(cells, new))
+            return self._predictor.covariance(self._query(cells, new))
 
     def _query(self, cells: np.ndarray, new: Data | None) -> Query:
         model, tree = self.model, self.model.tree
@@ -75,7 +72,7 @@ class TreeFit(Fit):
             design = tree.average_upward(self._design_at_centres(tree))[cells]
         else:
             design = tree.average_upward(self._design_of_rows(new))[cells]
-        return Query(cells, model.design.standardised(design), model.zonal[cells])
+        return Query(cells, model.design.standardised(design), model._hierarchy.zonal[cells])
 
     def _design_at_centres(self, tree: RectilinearGrid) -> np.ndarray:
         model = self.model

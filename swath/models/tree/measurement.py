@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from swath.data.checks import errors_or, known_errors
 from swath.data.rows import Rows
 from swath.geometry.nested.rectilinear import RectilinearGrid
 from swath.geometry.space import embed
+from swath.models.noise import KnownNoise
 from swath.models.tree.placement import Tree, finest_row
 from swath.solvers.tree import level2
 
@@ -44,18 +44,15 @@ class Measurement:
         *,
         scale: float,
         geometry: str,
-        noise_sd: float | str | None,
+        noise: KnownNoise | None,
         noise_band: float | None,
         footprint: float | None,
         fine_scale: bool,
     ) -> None:
-        self._tree, self._noise_sd, self._band = tree, noise_sd, noise_band
-        sd = np.ones(len(rows))
-        if noise_sd is not None:
-            sd = known_errors(rows.frame, noise_sd) if isinstance(noise_sd, str) else sd * noise_sd
+        self._tree, self._noise, self._band = tree, noise, noise_band
+        sd = np.ones(len(rows)) * (1.0 if noise is None else noise.sd)
         self.mixing: sparse.csr_array | None = None
         variance = sd**2
-        self._typical = float(variance.mean())
         if footprint is not None:
             points = embed(rows.xy, geometry)
             self.mixing, variance = level2.decorrelate(cells, points, footprint, sd)
@@ -78,14 +75,14 @@ class Measurement:
             band = self._bands(rows)
             self._pooled = level2.pooled_variances(cells, self.mixed(residual), variance, *band)
             self.known = variance * self._pooled[band[0]]
-        elif noise_sd is None:
+        elif noise is None:
             self.parameter, self.known = "noise_sd", _LEAST_NOISE * scale**2
             self.relative = 1.0 if footprint is None else variance
             self.guess = max(nugget(), self.known)
         elif footprint is None and (self.identified or fine_scale):
             self.parameter, self.relative = "fine_scale_sd", is_point.astype(float)
             total = nugget()
-            self.guess = max(total - self._typical, 0.05 * total, _LEAST_NOISE * scale**2)
+            self.guess = max(total - noise.mean_square, 0.05 * total, _LEAST_NOISE * scale**2)
         if self.parameter and len(copies):
             # Copies agree exactly, which would drive the sd to zero. So they take no part in its
             # estimate, and together they weigh as one measurement.
@@ -101,9 +98,9 @@ class Measurement:
         """The known error variance of new rows; the mean one where a row does not give its own."""
         if self._band is not None:
             return self._pooled[self._bands(rows)[0]]
-        if isinstance(self._noise_sd, str):
-            return errors_or(rows.frame, self._noise_sd, np.sqrt(self._typical)) ** 2
-        return 0.0 if self._noise_sd is None else self._typical
+        if self._noise is None:
+            return 0.0
+        return self._noise.at(rows) ** 2 if self._noise.column else self._noise.mean_square
 
     def _bands(self, rows: Rows) -> tuple[np.ndarray, int]:
         """Each row's band, and the number of bands. A cell lies in the band of its centre."""

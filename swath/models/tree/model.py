@@ -1,29 +1,25 @@
-"""The hierarchy of the mass-balanced tree, and the three ways to fit it."""
+"""The mass-balanced tree: its arguments, and the data as the tree sees them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-import xarray as xr
 
 from swath.data.checks import check_column_or_number
-from swath.data.rows import Data, Rows
-from swath.distributions.tree_normal import TreeNormal
-from swath.errors import DataWarning, warn, whole_number
+from swath.data.names import list_names
+from swath.data.rows import Data
+from swath.errors import whole_number
 from swath.geometry.nested.rectilinear import RectilinearGrid
 from swath.geometry.nested.regions import RegionGrid
-from swath.inference.laplace import inla
-from swath.inference.mcmc import nuts
-from swath.inference.plug_in import ehm
 from swath.models.base import SpatialModel
-from swath.models.tree.estimation import fit_by_em
+from swath.models.noise import KnownNoise
+from swath.models.priors import check_priors
+from swath.models.tree import fitting
 from swath.models.tree.fit import TreeFit
+from swath.models.tree.hierarchy import TreeHierarchy
 from swath.models.tree.measurement import Measurement, check_length
 from swath.models.tree.placement import Tree, finest_row, given_grid, grid_for, place
-from swath.models.tree.prediction import Predictor, leave_one_out, parameter_names
-from swath.results.predictive import gaussian_summary
+from swath.models.tree.prediction import TreePredictor
 from swath.solvers.tree import level2
 from swath.solvers.tree.observations import Observations
 from swath.solvers.tree.prior import tree_prior
@@ -67,7 +63,9 @@ class TreeModel(SpatialModel):
 
     name = "tree"
     on_cluster = ("inla",)
-    fit_class = TreeFit
+    _fitting = fitting
+    _predictor_class = TreePredictor
+    _fit_class = TreeFit
 
     def __init__(
         self,
@@ -90,8 +88,10 @@ class TreeModel(SpatialModel):
         columns = [name for name in (noise_sd, level) if isinstance(name, str)]
         regions = tree.columns if isinstance(tree, RegionGrid) else []
         super().__init__(formula, data, coords=coords, geometry=geometry, extras=columns + regions)
-        self.require_two_coords()
-        self.require_variation()
+        if len(self.coords) != 2:
+            given = list_names(self.coords)
+            raise ValueError(f'TreeModel needs two coords, such as ("lon", "lat"), not {given}.')
+        self._require_variation()
         #: The nested grid.
         self.tree = tree = tree or grid_for(self.data, self.coords, self.geometry)
         self.structure, self.level, self.shifts = structure, level, whole_number("shifts", shifts)
@@ -101,166 +101,44 @@ class TreeModel(SpatialModel):
             zonal_mean = is_global and not self.design.columns
         self.zonal_mean = bool(zonal_mean)
         self._check_arguments()
-        self.tree_prior = tree_prior(tree, structure)
+        prior = tree_prior(tree, structure)
 
         rows = self.observed
         cells = place(tree, rows, level, extrapolate=False).cells
         if shifts > 1 and cells.min() < tree.offsets[-2]:
             raise ValueError("Data at coarser levels belong to one tree only: use shifts=1.")
         design = self.design.standardised(rows.design)
-        self._least_squares = np.linalg.lstsq(design, rows.y)[0]
-        residual = rows.y - design @ self._least_squares
-        #: The zonal mean in every cell.
-        self.zonal = np.zeros(tree.size)
+        least_squares = np.linalg.lstsq(design, rows.y)[0]
+        residual = rows.y - design @ least_squares
+        zonal = np.zeros(tree.size)
         if self.zonal_mean and isinstance(tree, RectilinearGrid):
             by_row = level2.zonal_mean(finest_row(tree, rows.xy), residual, tree.centres()[1])
-            self.zonal = tree.average_upward(np.repeat(by_row, tree.shape()[1]))
-        residual -= self.zonal[cells]
-        #: The size of what the trend leaves, which sets the default priors.
-        self.scale = float(max(np.sqrt(np.mean(residual**2)), 1e-5 * np.std(rows.y)))
+            zonal = tree.average_upward(np.repeat(by_row, tree.shape()[1]))
+        residual -= zonal[cells]
+        scale = float(max(np.sqrt(np.mean(residual**2)), 1e-5 * np.std(rows.y)))
 
-        self.errors = errors = Measurement(
+        errors = Measurement(
             tree,
             rows,
             cells,
             residual,
-            scale=self.scale,
+            scale=scale,
             geometry=self.geometry,
-            noise_sd=noise_sd,
+            noise=None if noise_sd is None else KnownNoise(noise_sd, rows),
             noise_band=noise_band,
             footprint=footprint,
             fine_scale="fine_scale_sd" in (priors or {}),
         )
-        self.set_priors(priors, ["level_sd", "coefficients", *filter(None, [errors.parameter])])
-        value = errors.mixed(rows.y) - self.zonal[cells]
-        self.observations = Observations(
-            cells, value, errors.mixed(design), errors.known, errors.relative
+        names = ["level_sd", "coefficients", *filter(None, [errors.parameter])]
+        self.priors = check_priors(priors, names, may_vanish=("level_sd", "fine_scale_sd"))
+        value = errors.mixed(rows.y) - zonal[cells]
+        data = Observations(cells, value, errors.mixed(design), errors.known, errors.relative)
+        self._hierarchy = TreeHierarchy(
+            self, tree, structure, prior, level, shifts, zonal, least_squares, scale, errors, data
         )
 
-    def _build(self) -> None:
-        tree, data, errors = self.tree, self.observations, self.errors
-        pm.modelcontext(None).add_coord("level", range(tree.levels))
-        share = self.scale / np.sqrt(tree.levels)
-        level_sd = self.parameter("level_sd", pm.LogNormal.dist(np.log(share), 1.5), "level")
-
-        variance = data.known
-        if errors.parameter:
-            # With one point to a cell the likelihood cannot tell error from the finest level.
-            width = 1.5 if errors.identified else np.clip(2 / np.sqrt(len(data.cells)), 0.1, 1.5)
-            prior = pm.LogNormal.dist(np.log(errors.guess) / 2, width)
-            variance = variance + self.parameter(errors.parameter, prior) ** 2 * data.relative
-
-        trend = self.zonal[data.cells]
-        if self.design.names:
-            coefficients = self.parameter("coefficients", self._weak_prior, "coefficient")
-            trend = trend + pt.dot(errors.mixed(self.observed.design), coefficients)
-
-        TreeNormal(
-            self.response,
-            mu=trend,
-            grid=tree,
-            cells=data.cells,
-            level_sd=level_sd,
-            sigma=pt.sqrt(variance),
-            structure=self.structure,
-            observed=errors.mixed(self.observed.y),
-            dims="obs",
-        )
-
-    def _weak_prior(self, name: str) -> Any:
-        """Standardised coefficients lie within about ten sds of the response of least squares."""
-        unit = max(self.scale, float(np.std(self.observed.y)))
-        step = pm.Normal("coefficients_standardised", 0, 10, dims="coefficient")
-        plain = pt.dot(self.design.unstandardise, self._least_squares + unit * step)
-        return pm.Deterministic(name, plain, dims="coefficient")
-
-    def _fit_ehm(
-        self, *, rng: np.random.Generator, progressbar: bool, max_iterations: int = 500
-    ) -> xr.DataTree:
-        if self.priors:  # EM knows no priors, so take the posterior mode
-            options: dict[str, Any] = {"max_iterations": max_iterations, "progressbar": progressbar}
-            idata = ehm(self.pymc_model, jacobian=True, **options)
-        else:
-            idata = fit_by_em(self, self._least_squares, max_iterations, rng)
-        return self._finished(idata)
-
-    def _fit_inla(
-        self,
-        *,
-        rng: np.random.Generator,
-        progressbar: bool,
-        draws: int = 1000,
-        rounds: int = 4,
-        max_iterations: int = 500,
-    ) -> xr.DataTree:
-        options: dict[str, Any] = {
-            "draws": draws,
-            "rounds": rounds,
-            "max_iterations": max_iterations,
-        }
-        idata = inla(self.pymc_model, random_seed=rng, progressbar=progressbar, **options)
-        return self._finished(idata)
-
-    def _fit_bhm(
-        self,
-        *,
-        rng: np.random.Generator,
-        progressbar: bool,
-        draws: int = 1000,
-        tune: int = 300,
-        chains: int = 2,
-        target_accept: float = 0.8,
-    ) -> xr.DataTree:
-        options: dict[str, Any] = {"draws": draws, "tune": tune, "chains": chains}
-        options |= {"target_accept": target_accept, "progressbar": progressbar}
-        return self._finished(nuts(self.pymc_model, random_seed=rng, **options))
-
-    def _finished(self, idata: xr.DataTree) -> xr.DataTree:
-        level_sd = np.median(np.asarray(idata["posterior"]["level_sd"]), axis=(0, 1))
-        if unmet := self.tree_prior.unmet_fraction(level_sd**2):
-            warn(
-                f"In {unmet:.1%} of families the areas are too unequal for the spline's variances "
-                "to hold with mass balance. Mass balance is exact, and the largest child's "
-                "variance was lowered. structure='homogeneous' has no such conflict.",
-                DataWarning,
-            )
-        posterior = idata["posterior"].to_dataset()
-        idata["posterior"] = posterior.drop_vars("coefficients_standardised", errors="ignore")
-        # PyMC saw the data after mixing by footprint; `fit` puts back the user's own.
-        return idata.drop_nodes("observed_data", errors="ignore")
-
-    def predictive(
-        self, idata: xr.DataTree, rows: Rows, target: str, interval: float, rng: np.random.Generator
-    ) -> Mapping[str, np.ndarray]:
-        predictor = Predictor(self, idata)
-        return gaussian_summary(*predictor.moments(predictor.at_rows(rows, target)), interval)
-
-    def joint_draws(
-        self, idata: xr.DataTree, rows: Rows, target: str, count: int, rng: np.random.Generator
-    ) -> Iterator[np.ndarray]:
-        predictor = Predictor(self, idata)
-        return predictor.draws(predictor.at_rows(rows, target), count, rng)
-
-    def pointwise_log_likelihood(self, idata: xr.DataTree) -> np.ndarray:
-        return leave_one_out(self, idata)
-
-    def summary_variables(self, idata: xr.DataTree) -> list[str]:
-        return parameter_names(idata)
-
-    def memory_needed(self, method: str, **options: Any) -> tuple[float, str]:
-        copies = options.get("chains", 2) if method == "bhm" else 1
-        return copies * 80.0 * (self.tree.size + len(self.observed)), "Use a coarser grid=."
-
-    def arguments(self) -> dict[str, Any]:
-        names = (
-            "noise_sd",
-            "structure",
-            "zonal_mean",
-            "footprint",
-            "noise_band",
-            "level",
-            "shifts",
-        )
+    def _arguments(self) -> dict[str, Any]:
+        names = "noise_sd", "structure", "zonal_mean", "footprint", "noise_band", "level", "shifts"
         return {"grid": self.tree.to_state()} | {name: getattr(self, name) for name in names}
 
     def _check_arguments(self) -> None:

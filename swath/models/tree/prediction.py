@@ -3,24 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 from scipy import sparse
 
 from swath.data.rows import Rows
 from swath.geometry.nested.rectilinear import RectilinearGrid
 from swath.models.priors import is_fixed
+from swath.models.tree.hierarchy import TreeHierarchy
 from swath.models.tree.placement import place
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
-from swath.results.predictive import mixture_moments
+from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.tree.kalman import TreePosterior
 from swath.solvers.tree.observations import Parameters
 from swath.solvers.tree.prior import tree_prior
-
-if TYPE_CHECKING:
-    from swath.models.tree.model import TreeModel
 
 _VALUES_PER_BATCH = 4_000_000
 _MOST_PARAMETER_DRAWS = 100
@@ -45,12 +44,12 @@ class Query:
 class Member:
     """One of the shifted trees, read in the cells of the model's own grid."""
 
-    def __init__(self, model: "TreeModel", shift: int) -> None:
-        self.tree, self.shift = model.tree, shift
-        self.prior, self.data = model.tree_prior, model.observations
+    def __init__(self, hierarchy: TreeHierarchy, shift: int) -> None:
+        self.tree, self.shift = hierarchy.tree, shift
+        self.prior, self.data = hierarchy.tree_prior, hierarchy.observations
         self._renumber = 0
         if shift and isinstance(self.tree, RectilinearGrid):
-            self.prior = tree_prior(self.tree.shifted(shift), model.structure)
+            self.prior = tree_prior(self.tree.shifted(shift), hierarchy.structure)
             self._renumber = self.prior.grid.size - self.tree.size
             self.data = replace(self.data, cells=self.data.cells + self._renumber)
 
@@ -85,7 +84,7 @@ class Member:
 type Conditioned = list[tuple[Member, TreePosterior]]
 
 
-class Predictor:
+class TreePredictor:
     """The posterior predictive distribution of a fit.
 
     Moments integrate over the variances by cubature, and over the coefficients exactly, since the
@@ -95,33 +94,61 @@ class Predictor:
     on the safe side, since an average's squared error is at most the average squared error.
     """
 
-    def __init__(self, model: "TreeModel", idata: xr.DataTree) -> None:
-        self.model, self.idata = model, idata
-        self.members = [Member(model, shift) for shift in range(model.shifts)]
+    def __init__(self, hierarchy: TreeHierarchy, idata: xr.DataTree) -> None:
+        self.hierarchy, self.idata = hierarchy, idata
+        self.members = [Member(hierarchy, shift) for shift in range(hierarchy.shifts)]
         self._names = parameter_names(idata)
         posterior = idata["posterior"].to_dataset()
         middle = {name: posterior[name].mean(("chain", "draw")).values for name in self._names}
-        self._centre = _parameters(model, middle)
+        self._centre = _parameters(hierarchy, middle)
         positive = [name for name in self._names if name != "coefficients"]
         self._cubature = [
-            (weight, _parameters(model, middle | values))
+            (weight, _parameters(hierarchy, middle | values))
             for weight, values in cubature_values(idata, positive)
         ]
         self._plug_in = idata.attrs["method"] == "ehm"
 
+    def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
+        return gaussian_summary(*self.moments(self.at_rows(rows, target)), interval)
+
+    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        return self.query_draws(self.at_rows(rows, target), count, rng)
+
+    def log_likelihood(self) -> np.ndarray:
+        """log p(each observation | all the others, the parameters), for every posterior draw."""
+        data, mixing = self.hierarchy.observations, self.hierarchy.errors.mixing
+        unmix = (
+            sparse.eye_array(len(data.cells), format="csr") if mixing is None else mixing.T.tocsr()
+        )
+        squared = unmix.power(2)
+
+        def conditional(values: Values) -> np.ndarray:
+            posterior = data.condition(
+                self.hierarchy.tree_prior, _parameters(self.hierarchy, values)
+            )
+            weight = 1 / posterior.noise
+            # The diagonal of the data's precision matrix P, and P times the residuals.
+            precision = squared @ weight - (unmix @ weight) ** 2 * posterior.variance[data.cells]
+            pull = unmix @ posterior.gradient()[1]
+            return 0.5 * (np.log(precision / (2 * np.pi)) - pull**2 / precision)
+
+        return map_draws(conditional, self.idata, self._names)
+
     def at_rows(self, rows: Rows, target: str) -> Query:
         """The query for `target` at the rows of a table."""
-        model, errors = self.model, self.model.errors
-        found = place(model.tree, rows, model.level, extrapolate=True)
+        hierarchy, errors = self.hierarchy, self.hierarchy.errors
+        found = place(hierarchy.tree, rows, hierarchy.level, extrapolate=True)
         observed = target == "observation"
         relative: Any = observed
         if errors.parameter == "fine_scale_sd":
-            relative = found.outside | (found.cells >= model.tree.offsets[-2])
-        offset = model.zonal[found.cells]
-        if found.outside.any() and isinstance(model.tree, RectilinearGrid):
-            offset[found.outside] = model.zonal[model.tree.nearest(rows.xy[found.outside])[0]]
+            relative = found.outside | (found.cells >= hierarchy.tree.offsets[-2])
+        offset = hierarchy.zonal[found.cells]
+        if found.outside.any() and isinstance(hierarchy.tree, RectilinearGrid):
+            offset[found.outside] = hierarchy.zonal[
+                hierarchy.tree.nearest(rows.xy[found.outside])[0]
+            ]
         known = errors.stated_variance(rows) if observed else 0.0
-        design = model.design.standardised(rows.design)
+        design = hierarchy.design.standardised(rows.design)
         return Query(found.cells, design, offset, known, relative, found.outside)
 
     def moments(self, query: Query) -> tuple[np.ndarray, np.ndarray]:
@@ -148,12 +175,12 @@ class Predictor:
         total += np.cov(means, rowvar=False, aweights=[w for w, _ in self._cubature], bias=True)
         return total + sum(np.outer(effect, effect) for effect in self._trend_effects(query))
 
-    def draws(self, query: Query, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    def query_draws(self, query: Query, count: int, rng: Generator) -> Iterator[np.ndarray]:
         """Joint draws in batches (draw, row). Each takes its error from one shifted tree."""
-        batch = max(1, _VALUES_PER_BATCH // max(self.model.tree.size, len(query.cells)))
+        batch = max(1, _VALUES_PER_BATCH // max(self.hierarchy.tree.size, len(query.cells)))
         effects = np.array(list(self._trend_effects(query)) if self._plug_in else [])
         for share, values in spaced_values(self.idata, self._names, count, _MOST_PARAMETER_DRAWS):
-            parameters = _parameters(self.model, values)
+            parameters = _parameters(self.hierarchy, values)
             trees = self._condition(parameters)
             mean = query.offset + query.design @ parameters.coefficients + _mean(trees, query)
             sd = np.sqrt(self._independent(query, parameters))
@@ -175,8 +202,8 @@ class Predictor:
     def _independent(self, query: Query, parameters: Parameters) -> Any:
         variance = query.known + query.relative * parameters.noise_variance
         if np.any(query.outside):
-            tree = self.model.tree
-            added = parameters.level_variance * self.model.tree_prior.freedom / tree.sizes
+            tree = self.hierarchy.tree
+            added = parameters.level_variance * self.hierarchy.tree_prior.freedom / tree.sizes
             below = np.append(np.cumsum(added[::-1])[::-1], 0.0)
             variance = variance + query.outside * below[tree.level_of(query.cells) + 1]
         return variance
@@ -184,40 +211,23 @@ class Predictor:
     def _trend_effects(self, query: Query) -> Iterator[np.ndarray]:
         """How the prediction moves with each independent standard error of the coefficients."""
         for direction in self._trend_root.T:
-            column = self.model.observations.design @ direction
+            column = self.hierarchy.observations.design @ direction
             yield query.design @ direction - _mean(self._condition(self._centre, column), query)
 
     @cached_property
     def _trend_root(self) -> np.ndarray:
-        model = self.model
-        if not model.design.names or is_fixed(model.priors.get("coefficients")):
-            return np.zeros((len(model.design.names), 0))
+        hierarchy = self.hierarchy
+        if not hierarchy.design.names or is_fixed(hierarchy.priors.get("coefficients")):
+            return np.zeros((len(hierarchy.design.names), 0))
         if self._plug_in:
-            return model.observations.trend_root(model.tree_prior, self._centre)
+            return hierarchy.observations.trend_root(hierarchy.tree_prior, self._centre)
         draws = np.concatenate(np.asarray(self.idata["posterior"]["coefficients"]))
-        centred = np.linalg.solve(model.design.unstandardise, (draws - draws.mean(axis=0)).T)
+        centred = np.linalg.solve(hierarchy.design.unstandardise, (draws - draws.mean(axis=0)).T)
         return np.linalg.qr(centred.T, mode="r").T / np.sqrt(len(draws))
 
 
 def _mean(trees: Conditioned, query: Query) -> Any:
     return sum(member.read(posterior.mean, query.cells) for member, posterior in trees) / len(trees)
-
-
-def leave_one_out(model: "TreeModel", idata: xr.DataTree) -> np.ndarray:
-    """log p(each observation | all the others, the parameters), for every posterior draw."""
-    data, mixing = model.observations, model.errors.mixing
-    unmix = sparse.eye_array(len(data.cells), format="csr") if mixing is None else mixing.T.tocsr()
-    squared = unmix.power(2)
-
-    def conditional(values: Values) -> np.ndarray:
-        posterior = data.condition(model.tree_prior, _parameters(model, values))
-        weight = 1 / posterior.noise
-        # The diagonal of the data's precision matrix P, and P times the residuals.
-        precision = squared @ weight - (unmix @ weight) ** 2 * posterior.variance[data.cells]
-        pull = unmix @ posterior.gradient()[1]
-        return 0.5 * (np.log(precision / (2 * np.pi)) - pull**2 / precision)
-
-    return map_draws(conditional, idata, parameter_names(idata))
 
 
 def parameter_names(idata: xr.DataTree) -> list[str]:
@@ -226,7 +236,7 @@ def parameter_names(idata: xr.DataTree) -> list[str]:
     return [name for name in names if name in idata["posterior"]]
 
 
-def _parameters(model: "TreeModel", values: Values) -> Parameters:
+def _parameters(hierarchy: TreeHierarchy, values: Values) -> Parameters:
     sd = values.get("noise_sd", values.get("fine_scale_sd", 0.0))
-    standardised = np.linalg.solve(model.design.unstandardise, values.get("coefficients", []))
+    standardised = np.linalg.solve(hierarchy.design.unstandardise, values.get("coefficients", []))
     return Parameters(values["level_sd"] ** 2, float(sd) ** 2, standardised)

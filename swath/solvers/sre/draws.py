@@ -9,7 +9,7 @@ import numpy as np
 class WeightDraws:
     """`weights` is (draw, weight) and `values` is (parameter, draw).
 
-    `mean` and `cov` are the moments of the weights, which stay as they are under `spaced`.
+    `mean` and `cov` are the moments of the weights, which stay as they are when draws are picked.
     """
 
     weights: np.ndarray
@@ -27,10 +27,6 @@ class WeightDraws:
 
     def __getitem__(self, which: slice | np.ndarray) -> "WeightDraws":
         return replace(self, weights=self.weights[which], values=self.values[:, which])
-
-    def spaced(self, count: int) -> "WeightDraws":
-        """`count` evenly spaced draws, with repeats if there are fewer."""
-        return self[((np.arange(count) + 0.5) * len(self) / count).astype(int)]
 
     def with_moments(self, basis_mean: np.ndarray, basis_cov: np.ndarray) -> "WeightDraws":
         """With the moments of the basis weights known, and the coefficients fixed."""

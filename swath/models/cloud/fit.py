@@ -13,19 +13,19 @@ from swath.data.checks import check_interval
 from swath.data.rows import Data
 from swath.distributions.cloud_confidence import check_confidence
 from swath.inference.progress import progress
-from swath.results.cloud import plots
-from swath.results.cloud.coherence import warn_of_coherent_gaps
-from swath.results.cloud.fraction import cutoff_estimate, fraction_summary
-from swath.results.cloud.prediction import Scene, pixel_draws
-from swath.results.cloud.squares import find_squares
+from swath.models.cloud import plots
+from swath.models.cloud.fraction import cutoff_estimate, fraction_summary, warn_of_coherent_gaps
+from swath.models.cloud.prediction import CloudPredictor, Scene, pixel_draws
+from swath.models.cloud.squares import find_squares
 from swath.results.fit import Fit
+from swath.results.parameters import spaced
 from swath.results.places import find_places
 from swath.results.predictive import draws_summary
 from swath.results.regions import regions_of
 from swath.solvers.threads import limit_threads
 
 
-class CloudFit(Fit):
+class CloudFit(Fit[CloudPredictor]):
     """A fitted `CloudModel`.
 
     Every prediction also has `p_cloudy`, the chance that the pixel is cloudy given all the data,
@@ -38,12 +38,12 @@ class CloudFit(Fit):
     def aggregate(self, new: Data | None = None, by: Any = None, **options: Any) -> xr.Dataset:  # type: ignore[override]
         means = super().aggregate(new, by, **options)
         regions = regions_of(self.model, new, by, options.get("weights"))
-        self._check_gaps(self.model.scene(regions.rows), regions.averaging)
+        self._check_gaps(self._predictor.scene(regions.rows), regions.averaging)
         return means
 
     def _check_gaps(self, scene: Scene, averaging: Any) -> None:
         with limit_threads(self.threads):
-            warn_of_coherent_gaps(self.model, self.model.posterior(self.idata), scene, averaging)
+            warn_of_coherent_gaps(self._predictor, scene, averaging)
 
     def cloud_fraction(
         self,
@@ -95,13 +95,13 @@ class CloudFit(Fit):
         areas: Any
         if block is None:
             areas = regions_of(self.model, new, by, weights)
-            scene = self.model.scene(areas.rows)
+            scene = self._predictor.scene(areas.rows)
         else:
             places = find_places(self.model, new)
-            areas, scene = find_squares(places, block), self.model.scene(places.rows)
+            areas, scene = find_squares(places, block), self._predictor.scene(places.rows)
 
-        def summary(idata: xr.DataTree) -> dict[str, np.ndarray]:
-            posterior, rng = self.model.posterior(idata).spaced(draws), self.generator(random_seed)
+        def summary(fit: "CloudFit") -> dict[str, np.ndarray]:
+            posterior, rng = spaced(fit._predictor.posterior, draws), self._generator(random_seed)
             with limit_threads(self.threads), progress("Counting", 1, self.progressbar) as tick:
                 values = fraction_summary(
                     posterior, scene, areas.averaging, interval, threshold, rng
@@ -110,12 +110,14 @@ class CloudFit(Fit):
             return values
 
         self._check_gaps(scene, areas.averaging)
-        values = summary(self.idata)
+        values = summary(self)
         values["thresholded"] = cutoff_estimate(scene.confidence, areas.averaging, cutoff)
         if known is not None:
             options = {"threads": self.threads, "progressbar": self.progressbar}
-            ideal = self.model.given(known).fit(random_seed=self.generator(random_seed), **options)
-            values["optimal"] = summary(ideal.idata)["mean"]
+            ideal = self.model._given(known).fit(
+                random_seed=self._generator(random_seed), **options
+            )
+            values["optimal"] = summary(ideal)["mean"]
         settings = {"interval": interval, "threshold": threshold, "cutoff": cutoff, "draws": draws}
         return areas.dataset(values).assign_attrs(method=self.method, **settings)
 
@@ -138,11 +140,9 @@ class CloudFit(Fit):
             cell = np.ceil(values * (bins * (1 - 1e-12))).astype(int) + (values == 1)
             return np.bincount(cell, minlength=bins + 2) / len(values)
 
-        scene, rng = self.model.scene(rows, own_values=False), self.generator(random_seed)
+        scene, rng = self._predictor.scene(rows, own_values=False), self._generator(random_seed)
         with limit_threads(self.threads):
-            batches = pixel_draws(
-                self.model.posterior(self.idata), scene, "observation", draws, rng
-            )
+            batches = pixel_draws(self._predictor.posterior, scene, "observation", draws, rng)
             replicated = np.array([shares(draw) for batch in batches for draw in batch])
         columns = {
             "from": [0, *edges[:-1], 1],
@@ -159,6 +159,6 @@ class CloudFit(Fit):
         """Maps of the clear-sky probability, of `p_cloudy`, and of the logit's three parts."""
         rows = find_places(self.model, new).rows
         process, latent = (
-            self.predict_rows(rows, target, 0.95) for target in ("process", "latent")
+            self._predict_rows(rows, target, 0.95) for target in ("process", "latent")
         )
         return plots.clear_sky(self.model, rows, process, latent)

@@ -1,44 +1,83 @@
-"""The rain model's priors, and their translation for its sampler."""
+"""The two ways to fit a `RainModel`, with its priors translated for its sampler."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
+from numpy.random import Generator
 from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 
-from swath.geometry.space import diameter
+from swath.errors import whole_number
+from swath.inference.mcmc import chain_problems
 from swath.inference.objective import interpreted_mode
-from swath.inference.rain.problem import RainProblem
+from swath.inference.rain.problem import KRIGING_CACHE_BYTES, RainProblem
+from swath.inference.rain.sampling import plug_in, sample
+from swath.inference.verdict import record_verdict
 from swath.models.priors import is_fixed
-from swath.models.rain.network import Network
-from swath.solvers.mars.prior import TermPrior
+from swath.models.rain.hierarchy import BIASES, RainHierarchy
+from swath.models.rain.posterior import RANDOM_EFFECTS, named_draws, sampler_statistics
 from swath.solvers.predictive_process import distances
 from swath.solvers.rain.scalar_priors import ScalarPrior, fixed, look_up, tabulate
 
+OPTIONS = {
+    "ehm": {"draws": 1000, "tune": 1000, "jumps": 20},
+    "bhm": {"draws": 2000, "tune": 2000, "chains": 2, "thin": 1, "jumps": 20},
+}
 SIGMAS = ("rate_spline_sigma", "probit_spline_sigma")
 POSITIVE = ("process_sd", "range", "noise_sd", *SIGMAS)
-BIASES = {"additive_bias": 0.0, "multiplicative_bias": 1.0}  # and the reference's values
 RANGES = 48
+_FEWEST_DRAWS = 4  # for a split R-hat
 
 
-def default_priors(network: Network) -> dict[str, Any]:
-    """All are on the scale of log rain, where a change of units is only a shift."""
-    return {
-        "process_sd": pm.LogNormal.dist(0, 1),
-        "range": pm.LogNormal.dist(np.log(diameter(network.xy, network.geometry) / 5), 1),
-        "noise_sd": pm.LogNormal.dist(np.log(0.5), 1),
-        "probit_slope": pm.Normal.dist(0, 5),
-        "additive_bias": pm.Normal.dist(0, 3 + abs(network.centre)),
-        "multiplicative_bias": pm.Normal.dist(1, 1),
-        # Unbounded, these grow until huge terms cancel over the data and explode beside them.
-        "rate_spline_sigma": pm.Uniform.dist(0, 5),
-        "probit_spline_sigma": pm.Uniform.dist(0, 20),
-    }
+def fit(hierarchy: RainHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
+    whole_number("draws", options["draws"], _FEWEST_DRAWS)
+    problem = make_problem(hierarchy)
+    trace = (plug_in if method == "ehm" else sample)(problem, rng=rng, **options)
+    posterior = named_draws(trace, problem.ranges, hierarchy.network)
+    if method == "ehm":
+        return _plugged_in(posterior)
+    groups = {"posterior": posterior, "sample_stats": sampler_statistics(trace)}
+    idata = xr.DataTree.from_dict(groups)
+    watched = [*BIASES, "noise_sd", "probit_slope", "surface"]
+    return record_verdict(idata, chain_problems(idata, watched))
+
+
+def _plugged_in(given: xr.Dataset) -> xr.DataTree:
+    effects = given[list(RANDOM_EFFECTS)]
+    estimates = given.isel(draw=[0]).copy(deep=True)
+    for name, values in effects.items():
+        # A mean of differences leaves the knots, which do not vary, exactly as they are.
+        estimates[name] += (values - values.isel(draw=0, drop=True)).mean("draw")
+    chain = xr.DataTree.from_dict({"posterior": effects})
+    problems = chain_problems(chain, ["surface"])
+    idata = xr.DataTree.from_dict({"posterior": estimates, "empirical_posterior": effects})
+    idata.attrs["ess"] = chain.attrs["ess"]
+    return record_verdict(idata, problems)
+
+
+def complete(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:
+    return idata
+
+
+def memory_needed(hierarchy: RainHierarchy, method: str, options: dict) -> tuple[float, str]:
+    sites, knots = len(hierarchy.network.xy), len(hierarchy.network.knots)
+    chains, slots = options.get("chains", 2), hierarchy.terms.max_terms + 2
+    basis = 4 * sites * knots
+    kriging = 8 * basis + min(RANGES * basis, max(KRIGING_CACHE_BYTES, 4 * basis))
+    working = 8 * sites * (slots + 40 + 24 * len(hierarchy.network.sensors))
+    trace = 24 * options["draws"] * (14 * slots + knots)
+    return kriging + chains * (working + trace), "Lower knots=, draws= or chains=."
+
+
+def summary_variables(hierarchy: RainHierarchy, idata: xr.DataTree) -> list[str]:
+    hidden = (*RANDOM_EFFECTS, *(BIASES if len(hierarchy.network.sensors) == 1 else ()))
+    return [str(name) for name in idata["posterior"].data_vars if name not in hidden]
 
 
 def _distribution(name: str, prior: Any) -> Any:
@@ -79,8 +118,9 @@ def _tables(name: str, prior: Any, count: int = 1) -> list[ScalarPrior]:
     return [tabulate(marginal(which), float(guess)) for which, guess in enumerate(guesses)]
 
 
-def make_problem(network: Network, priors: Mapping[str, Any], terms: TermPrior) -> RainProblem:
+def make_problem(hierarchy: RainHierarchy) -> RainProblem:
     """Everything that the sampler needs."""
+    network, priors = hierarchy.network, hierarchy.all_priors
     sensors = len(network.sensors)
     by_sensor = []
     for name, known in BIASES.items():
@@ -101,7 +141,7 @@ def make_problem(network: Network, priors: Mapping[str, Any], terms: TermPrior) 
         inputs=np.array(network.inputs.T, order="C"),
         among_knots=distances(network.knots, network.knots, network.geometry),
         to_sites=distances(network.knots, network.xy, network.geometry),
-        term_prior=terms,
+        term_prior=hierarchy.terms,
         ranges=np.exp(log_ranges),
         range_log_prior=np.array([look_up(*length, x)[0] for x in log_ranges]),
         scalar_priors=[sd, slope, *(p for three in zip(*by_sensor, strict=True) for p in three)],

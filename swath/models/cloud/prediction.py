@@ -1,12 +1,20 @@
 """Predictions for single pixels, streamed so that draws times pixels is never held."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import xarray as xr
+from numpy.random import Generator
 from scipy.special import expit
 
-from swath.results.predictive import draws_summary
+from swath.data.rows import Rows
+from swath.models.cloud.hierarchy import CloudHierarchy
+from swath.models.sre.basis import warn_beyond_basis
+from swath.models.sre.prediction import observation_behind, pointwise_log_likelihood, read_draws
+from swath.results.parameters import spaced
+from swath.results.predictive import Summary, draws_summary
 from swath.solvers.cloud.family import CloudFamily, CloudParameters, prepare
 from swath.solvers.cloud.pixels import pixels_at
 from swath.solvers.cloud.reading import reading_summary
@@ -31,9 +39,46 @@ class Scene:
     design: Callable[[slice | np.ndarray], BasisDesign]
 
 
+@dataclass(frozen=True, eq=False)
+class CloudPredictor:
+    hierarchy: CloudHierarchy
+    idata: xr.DataTree
+
+    def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
+        return pixel_maps(self.posterior, self.scene(rows), target, interval, rng)
+
+    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        return pixel_draws(self.posterior, self.scene(rows), target, count, rng)
+
+    def log_likelihood(self) -> np.ndarray:
+        return pointwise_log_likelihood(self.hierarchy.field, self.idata)
+
+    @cached_property
+    def posterior(self) -> WeightDraws:
+        """The weights and all seven `CloudParameters`, draw by draw."""
+        family = self.hierarchy.mask.family
+        draws = read_draws(self.hierarchy.field, self.idata, family.parameters)
+        values = [np.broadcast_to(x, len(draws)) for x in family.complete(draws.values)]
+        return replace(draws, values=np.array(values))
+
+    def scene(self, rows: Rows, own_values: bool = True) -> Scene:
+        """Rows as pixels. A pixel's own value is the one that the model saw there, if any."""
+        field = self.hierarchy.field
+        warn_beyond_basis(field.basis, field.covered, rows)
+        own = np.full(len(rows), np.nan)
+        if own_values:
+            behind = observation_behind(rows, field.observed)
+            own = np.where(behind < 0, np.nan, field.observed.y[behind])
+
+        def design(at: slice | np.ndarray) -> BasisDesign:
+            return replace(field.design_at(rows[at]), rows={"response": own[at]})
+
+        return Scene(own, design)
+
+
 def pixel_maps(
-    posterior: WeightDraws, scene: Scene, target: str, interval: float, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
+    posterior: WeightDraws, scene: Scene, target: str, interval: float, rng: Generator
+) -> Summary:
     """The target's mean, sd and interval, `p_cloudy`, and on the link scale its three parts."""
     size = len(scene.confidence)
     names = (*FIELDS, "trend", "smooth", "fine_scale")
@@ -41,9 +86,9 @@ def pixel_maps(
     mean, estimates = posterior.mean, posterior.values[:, 0]
     plug_in = not np.ptp(posterior.values, axis=1).any()
     count = int(np.clip(_DRAWS_PER_MAP / size, _FEWEST_DRAWS, _MOST_DRAWS))
-    spaced = posterior.spaced(count)
+    thinned = spaced(posterior, count)
 
-    def compute(task: tuple[BasisDesign, np.random.Generator]) -> dict[str, np.ndarray]:
+    def compute(task: tuple[BasisDesign, Generator]) -> Summary:
         design, rng = task
         out = {name: np.zeros(len(design)) for name in names}
         r = design.rank
@@ -63,12 +108,12 @@ def pixel_maps(
             for name, values in exact.items():
                 out[name][:] = values
         for part in row_blocks(len(left), min(DRAWN_ROWS, 2_000_000 // count)):
-            drawn = _by_draws(spaced, design[left[part]], target, interval, rng)
+            drawn = _by_draws(thinned, design[left[part]], target, interval, rng)
             for name, values in drawn.items():
                 out[name][left[part]] = values
         return out
 
-    def store(task: tuple[slice, np.random.Generator], out: dict[str, np.ndarray]) -> None:
+    def store(task: tuple[slice, Generator], out: Summary) -> None:
         for name, values in out.items():
             maps[name][task[0]] = values
 
@@ -84,13 +129,13 @@ def pixel_maps(
         ends = {name: expit(maps[name]) for name in ("lower", "upper")}
         result = {"mean": maps["p_mean"], "sd": maps["p_sd"], **ends}
     else:
-        result = reading_summary(maps["p_cloudy"], posterior.spaced(100).values.T, interval)
+        result = reading_summary(maps["p_cloudy"], spaced(posterior, 100).values.T, interval)
     return result | {"p_cloudy": maps["p_cloudy"]}
 
 
 def _by_quadrature(
     values: np.ndarray, own: np.ndarray, mean: np.ndarray, variance: np.ndarray, interval: float
-) -> dict[str, np.ndarray]:
+) -> Summary:
     """Takes each pixel's own value out of its linear predictor, and puts it back exactly."""
     known, rows = CloudParameters(*values), prepare(own)
     terms = CloudFamily().terms(rows, mean, values, False)
@@ -104,12 +149,8 @@ def _by_quadrature(
 
 
 def _by_draws(
-    posterior: WeightDraws,
-    design: BasisDesign,
-    target: str,
-    interval: float,
-    rng: np.random.Generator,
-) -> dict[str, np.ndarray]:
+    posterior: WeightDraws, design: BasisDesign, target: str, interval: float, rng: Generator
+) -> Summary:
     totals, draws = np.zeros((2, len(design))), []
     for pixels in pixels_at(posterior, design):
         totals += [each.sum(axis=0) for each in pixels.p_cloudy_and_fine_scale()]
@@ -126,13 +167,13 @@ def _by_draws(
 
 
 def pixel_draws(
-    posterior: WeightDraws, scene: Scene, target: str, count: int, rng: np.random.Generator
+    posterior: WeightDraws, scene: Scene, target: str, count: int, rng: Generator
 ) -> Iterator[np.ndarray]:
     """Joint draws of the target, in batches (draw, pixel)."""
-    size, spaced = len(scene.confidence), posterior.spaced(count)
+    size, thinned = len(scene.confidence), spaced(posterior, count)
     designs = map_threads(scene.design, row_blocks(size, 16_384))
 
-    def draw(task: tuple[WeightDraws, BasisDesign, np.random.Generator]) -> np.ndarray:
+    def draw(task: tuple[WeightDraws, BasisDesign, Generator]) -> np.ndarray:
         some, design, rng = task
         if target == "observation":
             return np.vstack([pixels.draw_reading(rng) for pixels in pixels_at(some, design)])
@@ -140,5 +181,5 @@ def pixel_draws(
         return logits if target == "latent" else expit(logits)
 
     for batch in row_blocks(count, max(1, 10_000_000 // size)):
-        tasks = zip([spaced[batch]] * len(designs), designs, rng.spawn(len(designs)), strict=True)
+        tasks = zip([thinned[batch]] * len(designs), designs, rng.spawn(len(designs)), strict=True)
         yield np.hstack(map_threads(draw, tasks))

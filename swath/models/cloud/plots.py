@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from swath.data.rows import Rows
 from swath.results.fittable import Fittable
-from swath.results.maps import draw_map, map_axes
+from swath.results.plots import draw_map, map_axes
 
 
 def clear_sky(

@@ -1,0 +1,35 @@
+from . import gp as gp
+from .data.read import read as read
+from .data.write import write as write
+from .distributions.cloud_confidence import CloudConfidence as CloudConfidence
+from .distributions.givens import GivensCovariance as GivensCovariance
+from .distributions.low_rank_normal import LowRankNormal as LowRankNormal
+from .distributions.mars import MARS as MARS
+from .distributions.predictive_process import PredictiveProcess as PredictiveProcess
+from .distributions.tree_normal import TreeNormal as TreeNormal
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
+from .geometry.basis import Basis as Basis
+from .geometry.basis import bisquare_basis as bisquare_basis
+from .geometry.basis import custom_basis as custom_basis
+from .geometry.basis import wavelet_basis as wavelet_basis
+from .geometry.nested.grid import NestedGrid as NestedGrid
+from .geometry.nested.rectilinear import RectilinearGrid as RectilinearGrid
+from .geometry.nested.rectilinear import global_grid as global_grid
+from .geometry.nested.rectilinear import regular_grid as regular_grid
+from .geometry.nested.regions import RegionGrid as RegionGrid
+from .inference.laplace import inla as inla
+from .inference.plug_in import ehm as ehm
+from .models.cloud.model import CloudModel as CloudModel
+from .models.loading import load as load
+from .models.mra.model import MRAModel as MRAModel
+from .models.rain.model import RainModel as RainModel
+from .models.sre.model import SREModel as SREModel
+from .models.tree.model import TreeModel as TreeModel
+from .results.comparison import compare as compare
+from .results.comparison import plot_comparison as plot_comparison
+from .results.fit import Fit as Fit
+from .results.validation import cross_validate as cross_validate
+from .solvers.threads import limit_threads as limit_threads
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The cloud-mask model of Sengupta, Cressie and others (2016)."""

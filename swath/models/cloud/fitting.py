@@ -1,0 +1,16 @@
+"""Fitting a `CloudModel`: the methods of its process, and the parameters that those leave out."""
+
+import xarray as xr
+from numpy.random import Generator
+
+from swath.models.cloud.hierarchy import CloudHierarchy
+from swath.models.sre.fitting import OPTIONS, add_constants, fit, memory_needed, summary_variables
+
+__all__ = ["OPTIONS", "complete", "fit", "memory_needed", "summary_variables"]
+
+
+def complete(hierarchy: CloudHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:
+    """Add the parameters that the user fixed."""
+    fixed = hierarchy.mask.family.fixed
+    add_constants(idata, {name: fixed[name] for name in fixed if name in hierarchy.priors})
+    return idata

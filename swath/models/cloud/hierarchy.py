@@ -1,0 +1,63 @@
+"""The hierarchy of the cloud-mask model, section 2: a mask above the process of `sre.process`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+from scipy.special import logit
+
+from swath.data.rows import Rows
+from swath.distributions.cloud_confidence import CloudConfidence
+from swath.models.base import Hierarchy
+from swath.models.sre.process import Default, RandomEffects
+from swath.solvers.cloud.family import CloudFamily
+
+ALPHAS = ("cloudy_alpha", "clear_alpha")
+
+
+@dataclass(eq=False)
+class CloudMask:
+    """The data model: the confidences `y`, and their family."""
+
+    y: np.ndarray
+    family: CloudFamily
+    least_spread: float = 0.5
+
+    def defaults(self, spread: float) -> dict[str, Default]:
+        """The logit has no units, so these need no scaling. They tie low values to cloud."""
+        y = self.y
+        p_zero = (np.sum(y == 0) + 1) / (np.sum(y < 0.5) + 2)
+        p_one = (np.sum(y == 1) + 1) / (np.sum(y >= 0.5) + 2)
+        return {
+            "fine_scale_sd": Default(pm.HalfNormal.dist(1.0), 1.0),
+            "p_zero": Default(pm.Beta.dist(1.0, 1.0), p_zero),
+            "p_one": Default(pm.Beta.dist(1.0, 1.0), p_one),
+            "cloudy_beta": Default(pm.LogNormal.dist(np.log(3.0), 1.0), 3.0),
+            "clear_beta": Default(pm.LogNormal.dist(-np.log(3.0), 1.0), 1 / 3),
+            **{name: Default(pm.LogNormal.dist(0.0, 1.0), 1.0) for name in ALPHAS},
+        }
+
+    def row_data(self, rows: Rows) -> dict[str, np.ndarray]:
+        return {"response": rows.y}
+
+    def offset(self, rows: Rows) -> np.ndarray:
+        return np.zeros(len(rows))
+
+    def rough_latent(self) -> np.ndarray:
+        return logit(0.1 + 0.8 * self.y)
+
+    def censored_share(self) -> float:
+        return 1.0
+
+
+@dataclass(eq=False)
+class CloudHierarchy(Hierarchy):
+    mask: CloudMask
+    field: RandomEffects
+
+    def build(self) -> None:
+        logit_p, values = self.field.declare()
+        parameters = self.mask.family.complete(values)._asdict()
+        CloudConfidence(
+            self.response, logit_p=logit_p, **parameters, observed=self.mask.y, dims="obs"
+        )

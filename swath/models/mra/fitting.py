@@ -1,0 +1,109 @@
+"""The three ways to fit an `MRAModel`, and the coefficients that they integrate out."""
+
+import warnings
+from bisect import bisect_left
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.random import Generator
+
+from swath.errors import ConvergenceWarning
+from swath.geometry.layout import PartitionLayout
+from swath.inference.laplace import inla
+from swath.inference.mcmc import nuts
+from swath.inference.objective import Start
+from swath.inference.plug_in import ehm
+from swath.models.mra.defaults import warm_start_patches
+from swath.models.mra.hierarchy import MRAHierarchy
+from swath.solvers.woodbury import covariance_root
+
+OPTIONS = {
+    "ehm": {"max_iterations": 500},
+    "inla": {"draws": None, "rounds": 4, "max_iterations": 500},
+    "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8},
+}
+_PLUG_IN_DRAWS = 2000
+
+
+def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
+    model, start = hierarchy.pymc_model, _start(hierarchy)
+    if method == "ehm":
+        return ehm(model, start=start, jacobian=True, **options)
+    if options["draws"] is None:
+        # With much data the posterior is close to Gaussian, and each draw costs more.
+        size = bisect_left([5e3, 5e4, 5e5], len(hierarchy.observed))
+        options["draws"] = (1024, 256, 128, 64)[size]
+    return (inla if method == "inla" else nuts)(model, start=start, random_seed=rng, **options)
+
+
+def complete(hierarchy: MRAHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:
+    """Replace the coefficients' conditional mean and covariance by a draw from each.
+
+    A plug-in fit keeps the mean, and gets its draws in the group `empirical_posterior`.
+    """
+    posterior = idata["posterior"].to_dataset()
+    if "coefficient_mean" not in posterior:
+        return idata
+    mean, cov = posterior["coefficient_mean"], posterior["coefficient_cov"].values
+    # Coefficients come in any units, so factor their correlation.
+    sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None]
+    correlations = (cov / sd / np.swapaxes(sd, -1, -2)).reshape(-1, *cov.shape[2:])
+    roots = sd * np.reshape([covariance_root(each) for each in correlations], cov.shape)
+
+    plug_in = idata.attrs["method"] == "ehm"
+    shape = (1, _PLUG_IN_DRAWS, mean.shape[-1]) if plug_in else mean.shape
+    draws = mean.values + np.einsum("...ij,...j->...i", roots, rng.standard_normal(shape))
+    posterior = posterior.drop_vars(["coefficient_mean", "coefficient_cov", "coefficient_bis"])
+    idata["posterior"] = posterior.assign(coefficients=mean if plug_in else mean.copy(data=draws))
+    if plug_in:
+        coords = {"chain": [0], "draw": range(_PLUG_IN_DRAWS), "coefficient": mean["coefficient"]}
+        idata["empirical_posterior"] = xr.Dataset({"coefficients": (mean.dims, draws)}, coords)
+    return idata
+
+
+def memory_needed(hierarchy: MRAHierarchy, method: str, options: dict) -> tuple[float, str]:
+    hierarchy.pymc_model  # noqa: B018  (builds the solver that the fit will use)
+    at_once = options.get("chains", 2) if method == "bhm" else 1
+    return at_once * hierarchy.solver.memory_bytes(), "Lower leaf_size= or knots=."
+
+
+def summary_variables(hierarchy: MRAHierarchy, idata: xr.DataTree) -> list[str]:
+    return [name for name in (*hierarchy.names, "coefficients") if name in idata["posterior"]]
+
+
+def _start(hierarchy: MRAHierarchy) -> Start:
+    """The best mode from each first guess; with much data, that of some patches."""
+    guesses = _guesses(hierarchy)
+    patches = warm_start_patches(hierarchy.observed.xy, hierarchy.geometry)
+    if patches is None and len(guesses) == 1:
+        return guesses[0]
+    model = hierarchy.pymc_model
+    if patches is not None:
+        shared = {k: getattr(hierarchy.layout, k) for k in ("geometry", "time_dim", "angle")}
+        with pm.Model(coords={"obs": np.flatnonzero(patches)}, model=None) as model:
+            hierarchy.observe(patches, PartitionLayout(**shared))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        modes = [ehm(model, start=each, jacobian=True, progressbar=False) for each in guesses]
+    found = [mode for mode in modes if mode.attrs["converged"]]
+    return max(found, key=lambda mode: mode.attrs["log_density"], default=guesses[0])
+
+
+def _guesses(hierarchy: MRAHierarchy) -> list[dict[str, np.ndarray]]:
+    """The priors' medians, and the same with the spatial scales in the reverse order.
+
+    Either term of a sum may be the long one, and a search does not cross between the two.
+    """
+    medians = {
+        rv.name: np.full((len(hierarchy.coords),) * rv.ndim, hierarchy.medians[rv.name])
+        for rv in hierarchy.pymc_model.free_RVs
+        if rv.name in hierarchy.medians and rv.name not in hierarchy.priors
+    }
+    ranges = sorted(
+        (n for n in medians if n.startswith("range")), key=hierarchy.medians.__getitem__
+    )
+    if hierarchy.time or len(ranges) < 2:
+        return [medians]
+    return [medians, medians | {a: medians[b] for a, b in zip(ranges, ranges[::-1], strict=True)}]

@@ -1,0 +1,95 @@
+"""The hierarchy of Chakraborty and others, equation (4.1)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from swath.distributions.mars import MARS
+from swath.distributions.predictive_process import PredictiveProcess
+from swath.geometry.space import diameter
+from swath.models.base import Hierarchy
+from swath.models.priors import add_parameter
+from swath.models.rain.network import Network
+from swath.models.rain.posterior import SPLINES
+from swath.solvers.mars.prior import TermPrior
+
+BIASES = {"additive_bias": 0.0, "multiplicative_bias": 1.0}  # and the reference's values
+
+
+def default_priors(network: Network) -> dict[str, Any]:
+    """All are on the scale of log rain, where a change of units is only a shift."""
+    return {
+        "process_sd": pm.LogNormal.dist(0, 1),
+        "range": pm.LogNormal.dist(np.log(diameter(network.xy, network.geometry) / 5), 1),
+        "noise_sd": pm.LogNormal.dist(np.log(0.5), 1),
+        "probit_slope": pm.Normal.dist(0, 5),
+        "additive_bias": pm.Normal.dist(0, 3 + abs(network.centre)),
+        "multiplicative_bias": pm.Normal.dist(1, 1),
+        # Unbounded, these grow until huge terms cancel over the data and explode beside them.
+        "rate_spline_sigma": pm.Uniform.dist(0, 5),
+        "probit_spline_sigma": pm.Uniform.dist(0, 20),
+    }
+
+
+@dataclass(eq=False)
+class RainHierarchy(Hierarchy):
+    """`terms` is the prior of each spline's terms."""
+
+    network: Network
+    terms: TermPrior
+
+    @property
+    def all_priors(self) -> dict[str, Any]:
+        return default_priors(self.network) | self.priors
+
+    def build(self) -> None:
+        network, priors, terms = self.network, self.all_priors, self.terms
+        site, sensor = network.site, network.sensor
+        pm.modelcontext(None).add_coords(
+            {"site": range(len(network.xy)), "sensor": network.sensors}
+        )
+        rate_spline, probit_spline = (
+            MARS(
+                spline,
+                network.inputs,
+                sigma=add_parameter(f"{spline}_sigma", priors[f"{spline}_sigma"]),
+                mean_terms=terms.mean_terms,
+                max_terms=terms.max_terms,
+                dims="site",
+            )
+            for spline in SPLINES
+        )
+        log_rate = PredictiveProcess(
+            "log_rate",
+            network.xy,
+            mu=network.centre + rate_spline,
+            sd=add_parameter("process_sd", priors["process_sd"]),
+            range=add_parameter("range", priors["range"]),
+            knots=network.knots,
+            geometry=self.geometry,
+            dims="site",
+        )
+        slope = add_parameter("probit_slope", priors["probit_slope"])
+        p_rain = pm.math.invprobit(probit_spline + slope * (log_rate - network.centre))
+        additive, multiplicative = (self._sensor_bias(name, priors[name]) for name in BIASES)
+        pm.HurdleLogNormal(
+            self.response,
+            psi=pt.clip(p_rain, 1e-300, 1 - 1e-15)[site],
+            mu=additive[sensor] + multiplicative[sensor] * log_rate[site],
+            sigma=add_parameter("noise_sd", priors["noise_sd"], "sensor")[sensor],
+            observed=self.observed.y,
+            dims="obs",
+        )
+
+    def _sensor_bias(self, name: str, prior: Any) -> Any:
+        """Free for every sensor but the reference."""
+        sensors = self.network.sensors
+        others = [k for k in range(len(sensors)) if k != self.network.reference]
+        bias = pt.full((len(sensors),), BIASES[name], dtype="float64")
+        if others:
+            pm.modelcontext(None).add_coord("other_sensor", [sensors[k] for k in others])
+            bias = bias[others].set(add_parameter(f"other_{name}", prior, "other_sensor"))
+        return pm.Deterministic(name, bias, dims="sensor")

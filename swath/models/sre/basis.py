@@ -1,0 +1,73 @@
+"""The functions S of a random effects model, laid over its data."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from swath.data.rows import Rows
+from swath.errors import DataWarning, warn
+from swath.geometry.basis import Basis, resolve_basis
+from swath.results.fittable import Fittable
+
+_CHECKED_ROWS = 50_000
+
+
+def basis_columns(basis: Any) -> list[str]:
+    """The columns of the data that a `basis=` argument reads."""
+    if isinstance(basis, dict):
+        basis = Basis.from_state(basis)
+    if isinstance(basis, Basis):
+        return list(basis.columns)
+    names = basis if isinstance(basis, list | tuple) else []
+    return [name for name in names if isinstance(name, str)]
+
+
+def lay_basis(
+    model: Fittable, basis: Any, resolutions: Any, covariance: str, standardise: bool
+) -> tuple[Basis, np.ndarray]:
+    """The basis over every located row, gaps included, and the places that it covers."""
+    located = model.data[list(model.layout.inputs)].notna().all(axis=1).to_numpy()
+    frame = model.data[located]
+    if np.ndim(getattr(basis, "shape", 0)) and basis.shape[0] == len(located) > len(frame):
+        basis = (sparse.csr_array(basis) if sparse.issparse(basis) else basis)[located]
+    xy = model.observed.xy if len(frame) == len(model.observed) else model.layout.rows(frame).xy
+    choices = [(resolutions, np.inf)]
+    if resolutions is None and (basis is None or isinstance(basis, str)):
+        choices = _default_resolutions(model, covariance == "structured", basis == "wavelet")
+    for levels, most in choices:
+        laid = resolve_basis(basis, xy, model.geometry, levels, standardise, frame)
+        if laid.size <= most:
+            break
+    return laid, xy
+
+
+def _default_resolutions(
+    model: Fittable, structured: bool, wavelets: bool
+) -> list[tuple[int, float]]:
+    """Numbers of resolutions in order of preference, each with the most functions allowed.
+
+    The usual number gives about 150 functions, and each further one 2^d times as many. Only
+    Gaussian data, whose weights need no MCMC, get more than 600.
+    """
+    n = len(model.observed)
+    usual = max(1, (6 // len(model.coords) if structured else 2) - wavelets)
+    most = 1300 if model.gaussian and n >= 100_000 else 600
+    extra = 0 if n < 50_000 or not structured or len(model.coords) > 2 else 1 + (most > 600)
+    return [(usual + more, most if more else np.inf) for more in range(extra, -1, -1)]
+
+
+def warn_beyond_basis(basis: Basis, covered: np.ndarray, rows: Rows) -> None:
+    """Where there are no functions the smooth field has no variance, however far the data."""
+    xy = rows.xy
+    if len(xy) > _CHECKED_ROWS:
+        xy = xy[np.random.default_rng(0).integers(len(xy), size=_CHECKED_ROWS)]
+    far = basis.unreached(xy, covered)
+    if far.any():
+        place = ", ".join(f"{each:g}" for each in xy[far][0])
+        warn(
+            f"{100 * far.mean():.3g}% of these rows, such as ({place}), lie beyond the basis "
+            "functions, so their intervals are too narrow. Add such places to the model's "
+            "data with a missing response, and fit again.",
+            DataWarning,
+        )

@@ -1,1 +1,0 @@
-"""Maps, cloud fractions and checks of a fitted cloud model."""
