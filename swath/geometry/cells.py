@@ -1,7 +1,7 @@
 """The boxes that an MRA partition cuts, in a metric that makes time comparable with space."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from swath.geometry.space import EARTH_RADIUS_KM
 # A margin is a void if it is this many times as wide as the cell's data.
 _VOID = 1.25
 
+type Corner = tuple[float, ...]
 
-def spacing(extents: np.ndarray, count: float) -> float:
+
+def spacing(extents: Sequence[float], count: float) -> float:
     """The gap between `count` points spread evenly in a box, however thin some sides are."""
-    sides = sorted(extents.tolist(), reverse=True)
+    sides = sorted(extents, reverse=True)
     gap, volume = 0.0, 1.0 / max(count, 1.0)
     for dimension, side in enumerate(sides, start=1):
         volume *= side
@@ -45,16 +47,17 @@ class Metric:
         times, count = np.unique(points[chart.space_axes]), points.shape[1]
         # Where nearly every point has its own time, as along an orbit, take the domain as a cube.
         steps = len(times) if count >= 4 * len(times) or not chart.space else count ** (1 / 3)
-        step = metric.site_gap(np.ptp(points[: chart.space_axes], axis=1), count / steps) or 1.0
+        extents = np.ptp(points[: chart.space_axes], axis=1).tolist()
+        step = metric.site_gap(extents, count / steps) or 1.0
         ticks = len(times) / steps
         return replace(metric, times=times, tick=step / ticks, ticks_per_step=ticks)
 
-    def site_gap(self, extents: np.ndarray, sites: float) -> float:
+    def site_gap(self, extents: Sequence[float], sites: float) -> float:
         """The distance between neighbouring sites of one time."""
         space = extents[: self.space_axes]
-        return spacing(np.sort(space)[1:] if self.on_sphere else space, sites)
+        return spacing(sorted(space)[1:] if self.on_sphere else space, sites)
 
-    def steps(self, extents: np.ndarray) -> float:
+    def steps(self, extents: Sequence[float]) -> float:
         """How many time steps a box holds."""
         return 1.0 if self.times is None else 1 + extents[-1] / (self.tick * self.ticks_per_step)
 
@@ -74,61 +77,71 @@ class Metric:
         return moved
 
 
-@dataclass(frozen=True, eq=False)
 class Cell:
-    """A box, with the row numbers and positions of the observations inside it."""
+    """A box, with the row numbers, in order, and the positions of the observations inside it.
 
-    low: np.ndarray
-    high: np.ndarray
-    rows: np.ndarray
-    positions: np.ndarray
+    `least` and `most` are the corners of the observations' own bounding box, and `extents` is its
+    size. Corners are plain numbers, on which Python is far quicker than NumPy.
+    """
 
-    @cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The corners of the observations' own bounding box."""
-        return self.positions.min(axis=1), self.positions.max(axis=1)
+    __slots__ = ("extents", "high", "least", "low", "most", "positions", "rows")
 
-    @cached_property
-    def extents(self) -> np.ndarray:
-        """The size of that box."""
-        return self.bounds[1] - self.bounds[0]
+    def __init__(self, low: Corner, high: Corner, rows: np.ndarray, positions: np.ndarray) -> None:
+        self.low, self.high, self.rows, self.positions = low, high, rows, positions
+        self.least: list[float] = positions.min(axis=1, initial=np.inf).tolist()
+        self.most: list[float] = positions.max(axis=1, initial=-np.inf).tolist()
+        self.extents = [most - least for least, most in zip(self.least, self.most, strict=True)]
 
     def find_cut(self, axis: int, share: float) -> float:
         """A value between two observations that leaves about `share` of them at or below it."""
-        values = self.positions[axis]
-        wanted = int(share * len(values))
-        pivot = np.partition(values, wanted)[wanted]
-        below, above = values[values < pivot], values[values > pivot]
-        cut_below = not len(above) or (
-            len(below) and wanted - len(below) <= len(values) - len(above) - wanted
-        )
-        left, right = (below.max(), pivot) if cut_below else (pivot, above.min())
+        wanted = int(share * len(self.rows))
+        values = self.positions[axis].copy()
+        values.partition(wanted)
+        below, above, pivot = values[:wanted], values[wanted:], values.item(wanted)
+        left, right = float(below.max(initial=-np.inf)), pivot
+        if not wanted or left == pivot:
+            # Ties stay together, on the side that leaves the cut nearer to where it is wanted.
+            below, above = below[below < pivot], above[above > pivot]
+            cut_below = not len(above) or (
+                len(below) and wanted - len(below) <= len(values) - len(above) - wanted
+            )
+            left, right = (below.max(), pivot) if cut_below else (pivot, above.min())
         middle = (left + right) / 2
         return float(middle if middle < right else left)
 
     def halves(self, axis: int, cut: float) -> tuple["Cell", "Cell"]:
         """The two sides of a cut. Observations all at one place are halved by number."""
-        high, low = self.high.copy(), self.low.copy()
-        if np.isfinite(cut):
-            left = self.positions[axis] <= cut
+        high, low = list(self.high), list(self.low)
+        if cut < np.inf:
+            is_left = self.positions[axis] <= cut
             high[axis] = low[axis] = cut
         else:
-            left = np.arange(len(self.rows)) < len(self.rows) // 2
+            is_left = np.arange(len(self.rows)) < len(self.rows) // 2
+        left, right = is_left.nonzero()[0], (~is_left).nonzero()[0]
         return (
-            Cell(self.low, high, self.rows[left], self.positions.compress(left, axis=1)),
-            Cell(low, self.high, self.rows[~left], self.positions.compress(~left, axis=1)),
+            Cell(self.low, tuple(high), self.rows.take(left), self.positions.take(left, axis=1)),
+            Cell(tuple(low), self.high, self.rows.take(right), self.positions.take(right, axis=1)),
         )
 
-    def nearest(self, positions: np.ndarray, count: float) -> np.ndarray:
-        """The indices, in order, of the `count` positions nearest the box."""
-        if positions.shape[1] <= count:
-            return np.arange(positions.shape[1])
-        low, high = self.low[:, None], self.high[:, None]
-        outside = np.maximum(np.maximum(low - positions, positions - high), 0.0)
-        # The small second term ranks the positions that touch the box.
-        centred = positions - self.positions[:, :1]
-        distance = (outside**2 + 1e-4 * centred**2).sum(axis=0)
-        return np.sort(np.argsort(distance, kind="stable")[: int(count)])
+
+def box_distance(
+    positions: np.ndarray, low: np.ndarray, high: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """Ranks positions by how near they are to a box, of which `inside` is a point.
+
+    The arguments broadcast together, and have the axes first.
+    """
+    outside = np.maximum(np.maximum(low - positions, positions - high), 0.0)
+    # The small second term ranks the positions that touch the box.
+    return (outside**2 + 1e-4 * (positions - inside) ** 2).sum(axis=0)
+
+
+def among_least(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Marks the `counts[i]` least values of each row i. Ties go to the earlier column."""
+    limit = np.take_along_axis(np.sort(values, axis=1), counts[:, None] - 1, axis=1)
+    below, tied = values < limit, values == limit
+    room = counts - below.sum(axis=1)
+    return below | (tied & (tied.cumsum(axis=1) <= room[:, None]))
 
 
 def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
@@ -136,26 +149,29 @@ def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
 
     Median cuts alone would slice that margin into slivers, which show as streaks on a map.
     """
-    axes = metric.space_axes
-    longest = cell.extents[:axes].max(initial=0.0)
+    axes = range(metric.space_axes)
+    longest = max(cell.extents[: metric.space_axes], default=0.0)
     if not longest:
         return None
-    spans = np.tile(np.maximum(cell.extents[:axes], longest / 3), 2)
-    least, most, low, high = (corner[:axes] for corner in (*cell.bounds, cell.low, cell.high))
-    margins = np.concatenate([least - low, high - most])
-    for side in sorted(np.flatnonzero(margins > _VOID * spans), key=lambda side: -margins[side]):
-        axis, span = int(side % axes), spans[side]
-        edge, sign = (least[axis], -1) if side < axes else (most[axis], 1)
-        probe = (least + most) / 2
-        probe[axis] = edge + sign * _VOID * span
-        if not metric.on_sphere or _surface_reaches(probe, axis, low, high):
-            return axis, float(edge + sign * span / 4)
+    spans = [max(cell.extents[axis], longest / 3) for axis in axes]
+    margins = [(cell.least[axis] - cell.low[axis], axis, -1) for axis in axes]
+    margins += [(cell.high[axis] - cell.most[axis], axis, 1) for axis in axes]
+    wide = [side for side in margins if side[0] > _VOID * spans[side[1]]]
+    for _, axis, sign in sorted(wide, key=lambda side: -side[0]):
+        edge = cell.least[axis] if sign < 0 else cell.most[axis]
+        if not metric.on_sphere or _surface_reaches(cell, axis, edge + sign * _VOID * spans[axis]):
+            return axis, edge + sign * spans[axis] / 4
     return None
 
 
-def _surface_reaches(probe: np.ndarray, axis: int, low: np.ndarray, high: np.ndarray) -> bool:
-    """Whether, on the probe's side of the sphere, the box holds surface as far along the axis."""
-    others = np.arange(3) != axis
-    ends = np.sort(np.array([low, high])[:, others] * np.where(probe[others] < 0, -1, 1), axis=0)
-    nearest, farthest = (np.maximum(ends, 0.0) ** 2).sum(axis=1)
-    return bool(nearest < EARTH_RADIUS_KM**2 - probe[axis] ** 2 < farthest)
+def _surface_reaches(cell: Cell, axis: int, place: float) -> bool:
+    """Whether, on the data's side of the sphere, the box holds surface as far along the axis."""
+    nearest = farthest = 0.0
+    for other in range(3):
+        if other != axis:
+            near, far = cell.low[other], cell.high[other]
+            if cell.least[other] + cell.most[other] < 0:
+                near, far = -far, -near
+            near, far = max(near, 0.0), max(far, 0.0)
+            nearest, farthest = nearest + near * near, farthest + far * far
+    return nearest < EARTH_RADIUS_KM**2 - place**2 < farthest

@@ -1,30 +1,27 @@
 """Where a region of the MRA puts its knots."""
 
 import itertools
-from functools import cache
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from swath.geometry.cells import Cell, Metric
+from swath.geometry.cells import Metric
+from swath.geometry.cut_targets import Boundary, sample_of, targets_along
+from swath.geometry.cuts import Split
 from swath.geometry.space import EARTH_RADIUS_KM
 
-_PROBES = np.linspace(-1.0, 2.0, 193)
-_SAMPLE = 64
+# How many cuts find their targets in one array operation.
+_BATCH = 256
 
 
-@cache
-def _lattice(count: int, dimensions: int) -> np.ndarray:
-    """Points spread through the unit cube: evenly on the first axis, by golden steps on others."""
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / max(dimensions, 2))
-    steps = np.append(1 / count, ratio ** -np.arange(1.0, dimensions))
-    return np.outer(steps, np.arange(count) + 0.5) % 1.0
+class _Wish(NamedTuple):
+    """The observations near a cut's targets, and as chart points the targets with none near."""
 
-
-def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return np.interp(levels * len(ordered) - 0.5, np.arange(len(ordered)), ordered)
+    near: np.ndarray
+    free: np.ndarray
 
 
 class BoundaryKnots:
@@ -32,105 +29,138 @@ class BoundaryKnots:
 
     A knot moves to an observation close by if there is one. Knots that the cut has no room for
     go to the next observations from it, so that enough knots give the exact process.
+
+    Call `index_places` once and `add` for each cut, in any order or at once, and then `place`.
     """
 
     def __init__(self, metric: Metric, points: np.ndarray, positions: np.ndarray) -> None:
-        self.metric, self.points = metric, points
-        # Only the first observation at a place may be a knot. Equal places have equal keys.
-        keys = sum(np.sqrt(2.0 + np.pi * i) * (row - row[0]) for i, row in enumerate(points))
-        self.distinct = np.sort(np.unique(keys, return_index=True)[1])
-        self.taken = np.ones(points.shape[1], dtype=bool)
-        self.taken[self.distinct] = False
-        self.tree = KDTree(positions.T[self.distinct], 32, compact_nodes=False, balanced_tree=False)
+        self.metric, self.points, self.positions = metric, points, positions
+        self.cuts: list[Boundary] = []
 
-    def place(self, cell: Cell, axis: int, cut: float, count: int) -> np.ndarray:
-        """At most `count` knots, as chart points."""
-        if not np.isfinite(cut):
-            return self.points[:, self._closest(cell, axis, cell.positions[axis, 0], 1)]
-        if count >= len(cell.rows) - np.count_nonzero(self.taken[cell.rows]):
-            return self.points[:, self._closest(cell, axis, cut, count)]
-        metric = self.metric
+    def index_places(self) -> None:
+        """Find the first observation at each place. No other may be a knot."""
+        # Equal places have equal keys.
+        keys = sum(np.sqrt(2.0 + np.pi * i) * (row - row[0]) for i, row in enumerate(self.points))
+        by_key = np.argsort(keys)
+        ordered = np.take(keys, by_key)
+        starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+        self.distinct = np.sort(np.minimum.reduceat(by_key, starts))
+        places = self.positions.T[self.distinct]
+        self.tree = KDTree(places, 32, compact_nodes=False, balanced_tree=False)
+
+    def add(self, split: Split) -> None:
+        """Note a cut."""
+        (cell, start, axis, cut, count), metric = split, self.metric
+        size, extents = len(cell.rows), cell.extents
+        across = [other for other in range(metric.space_axes) if other != axis]
+        across.sort(key=lambda other: -extents[other])
+        gap = metric.site_gap(extents, size / metric.steps(extents))
+        where = slice(start, start + size), axis, cut, count, tuple(across), cell.low, cell.high
+        self.cuts.append(Boundary(*where, gap, sample_of(cell.rows)))
+
+    def place(self, order: np.ndarray, mapper: Callable[..., Iterable]) -> list[np.ndarray]:
+        """Each cut's knots as chart points, given the order of the leaves."""
+        pool = _Pool(self.positions, order, self.distinct)
+        alike = defaultdict(list)
+        for number, each in enumerate(self.cuts):
+            if each.cut < np.inf and each.knots < each.span.stop - each.span.start:
+                alike[each.axis, each.knots, each.across].append(number)
+        batches = [batch for kind in alike.values() for batch in itertools.batched(kind, _BATCH)]
+        found = mapper(lambda batch: self._wishes([self.cuts[k] for k in batch], pool), batches)
+        wishes = dict(zip(itertools.chain(*batches), itertools.chain(*found), strict=True))
+        # An observation serves only the first cut that wants it, so this part goes in order.
+        return [self._knots(each, wishes.get(k), pool) for k, each in enumerate(self.cuts)]
+
+    def _wishes(self, cuts: Sequence[Boundary], pool: "_Pool") -> list[_Wish]:
+        metric, axis, count = self.metric, cuts[0].axis, cuts[0].knots
         in_time = axis >= metric.space_axes
-        if in_time and metric.ticks_per_step == 1:
-            # One whole time separates the past from the future better than parts of two.
-            cut = cell.positions[axis][cell.positions[axis] <= cut].max()
-        targets = self._targets(cell, axis, cut, count)
-        gap = metric.site_gap(cell.extents, len(cell.rows) / metric.steps(cell.extents))
+        cuts = [self._settled(each, pool) for each in cuts]
+        targets = targets_along(cuts, metric, self.positions)
+        gap = np.array([[each.gap] for each in cuts])
         # Knots on both sides in turn also pin down a smooth field's slope across the cut.
         sides = targets.copy()
         sides[axis] += (0.0 if in_time else 0.3 * gap) * (-1) ** np.arange(count)
-        distance, nearest = self.tree.query(sides.T)
+        distance, nearest = self.tree.query(np.moveaxis(sides, 0, -1))
         rows = self.distinct[nearest]
-        near = (distance <= 0.75 * gap) | in_time
-        chosen = np.unique(rows[near])
-        chosen = chosen[~self.taken[chosen]]
-        self.taken[chosen] = True
-        free = np.flatnonzero(~near)
-        if len(free) > 1:
-            free = free[np.append(True, np.diff(targets[:, free]).any(axis=0))]
-        if 2 * len(free) > count:
+        is_near = (distance <= 0.75 * gap) | in_time
+
+        near = np.sort(np.where(is_near, rows, -1), axis=1)
+        is_new = np.diff(near, axis=1, prepend=-1) > 0
+        owner, column = np.nonzero(~is_near)
+        free = targets[:, owner, column]
+        differs = np.ones(len(owner), dtype=bool)
+        differs[1:] = (np.diff(owner) > 0) | np.diff(free).any(axis=0)
+        moved = metric.move(self.points[:, rows[owner, column][differs]], free[:, differs])
+        return list(
+            map(
+                _Wish,
+                _pieces(near[is_new], is_new.sum(axis=1)),
+                _pieces(moved, np.bincount(owner[differs], minlength=len(cuts))),
+            )
+        )
+
+    def _settled(self, boundary: Boundary, pool: "_Pool") -> Boundary:
+        """One whole time separates the past from the future better than parts of two."""
+        if boundary.axis < self.metric.space_axes or self.metric.ticks_per_step != 1:
+            return boundary
+        times = pool.positions[boundary.axis, boundary.span]
+        return boundary._replace(cut=times[times <= boundary.cut].max())
+
+    def _knots(self, boundary: Boundary, wish: _Wish | None, pool: "_Pool") -> np.ndarray:
+        """At most as many knots as the cut wants."""
+        count = boundary.knots
+        if boundary.cut == np.inf:
+            anywhere = boundary._replace(cut=pool.positions[boundary.axis, boundary.span.start])
+            return self.points[:, pool.take_closest(anywhere, 1)]
+        if wish is None or count >= pool.unused_in(boundary.span):
+            return self.points[:, pool.take_closest(boundary, count)]
+        rows, free = pool.take(wish.near), wish.free
+        if 2 * (many := free.shape[1]) > count:
             # The cut runs mostly through a void, so make sure of where it does meet the data.
-            free = free[np.linspace(0, len(free) - 1, max(len(free) - 2, 0)).astype(int)]
-        spare = self._closest(cell, axis, cut, count - len(chosen) - len(free))
-        knots = self.points[:, np.concatenate([chosen, spare, rows[free]])]
-        if len(free):
-            knots[:, -len(free) :] = metric.move(knots[:, -len(free) :], targets[:, free])
-        return knots
-
-    def _closest(self, cell: Cell, axis: int, cut: float, count: int) -> np.ndarray:
-        if count == 0:
-            return cell.rows[:0]
-        unused = np.flatnonzero(~self.taken[cell.rows])
-        if len(unused) > count:
-            distance = np.abs(cell.positions[axis, unused] - cut)
-            unused = unused[np.argsort(distance, kind="stable")[:count]]
-        self.taken[cell.rows[unused]] = True
-        return cell.rows[unused]
-
-    def _targets(self, cell: Cell, axis: int, cut: float, count: int) -> np.ndarray:
-        metric = self.metric
-        sample = cell.positions[:, (_lattice(_SAMPLE, 2)[1] * len(cell.rows)).astype(int)]
-        across = [other for other in range(metric.space_axes) if other != axis]
-        across.sort(key=lambda other: -cell.extents[other])
-        levels = _lattice(count, len(across) + 1)
-        targets = np.full((len(cell.low), count), cut)
-        if metric.times is not None and axis < metric.space_axes:
-            first, last = np.ceil(cell.low[-1] / metric.tick - 0.25), cell.high[-1] / metric.tick
-            level = levels[min(len(across), len(across) - metric.on_sphere)]
-            targets[-1] = metric.tick * (first + np.floor(level * (int(last + 0.25) - first + 1)))
-        if metric.on_sphere and axis < 3:
-            targets[across] = _along_circle(cell, across, cut, sample[across], levels[0])
-            return targets
-        for other, level in zip(across, levels, strict=False):
-            probes = _probes(sample[other])
-            inside = (cell.low[other] <= probes) & (probes <= cell.high[other])
-            targets[other] = _quantiles(np.sort(np.append(sample[other], probes[inside])), level)
-        return targets
+            free = free[:, np.linspace(0, many - 1, max(many - 2, 0)).astype(int)]
+        if spare := count - len(rows) - free.shape[1]:
+            rows = np.concatenate([rows, pool.take_closest(self._settled(boundary, pool), spare)])
+        return np.concatenate([self.points.take(rows, axis=1), free], axis=1)
 
 
-def _probes(values: np.ndarray) -> np.ndarray:
-    """Even steps across the values and beyond them, so that gaps in the data get knots too."""
-    least = values.min()
-    return least + (values.max() - least) * _PROBES
+def _pieces(values: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    ends = itertools.pairwise([0, *sizes.cumsum().tolist()])
+    return [values[..., start:stop] for start, stop in ends]
 
 
-def _along_circle(
-    cell: Cell, across: list[int], cut: float, sample: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    """Points on the circle where a cutting plane meets the sphere."""
-    around = sample[0] + 1j * sample[1]
-    heading = np.exp(1j * np.angle(around.sum()))
-    angles = np.angle(around / heading)
+class _Pool:
+    """The observations that may yet be knots, kept in the leaves' order so that cells are spans."""
 
-    def on_circle(angle: np.ndarray) -> np.ndarray:
-        point = np.sqrt(max(EARTH_RADIUS_KM**2 - cut**2, 0.0)) * heading * np.exp(1j * angle)
-        return np.array([point.real, point.imag])
+    def __init__(self, positions: np.ndarray, order: np.ndarray, distinct: np.ndarray) -> None:
+        self.positions, self.order = positions.take(order, axis=1), order
+        self.rank = np.empty_like(order)
+        self.rank[order] = np.arange(len(order))
+        self.unused = np.zeros(len(order), dtype=bool)
+        self.unused[self.rank[distinct]] = True
 
-    probes = _probes(angles)
-    places = on_circle(probes)
-    inside = (cell.low[across, None] <= places) & (places <= cell.high[across, None])
-    pool = np.append(angles, probes[inside.all(axis=0) & (np.abs(probes) < np.pi)])
-    return on_circle(_quantiles(np.sort(pool), levels))
+    def unused_in(self, span: slice) -> int:
+        return int(np.count_nonzero(self.unused[span]))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Use up those of the rows that are unused."""
+        ranks = self.rank[rows]
+        rows = rows[self.unused[ranks]]
+        self.unused[ranks] = False
+        return rows
+
+    def take_closest(self, boundary: Boundary, count: int) -> np.ndarray:
+        """Use up the rows of a cell that are closest to its cut. Ties go to the lower row."""
+        span = boundary.span
+        unused, rows = self.unused[span], self.order[span]
+        if self.unused_in(span) <= count:
+            return self.take(np.sort(rows[unused]))
+        distance = np.where(
+            unused, np.abs(self.positions[boundary.axis, span] - boundary.cut), np.inf
+        )
+        close = (distance <= np.partition(distance, count - 1)[count - 1]).nonzero()[0]
+        close = close[np.lexsort([rows[close], distance[close]])[:count]]
+        unused[close] = False
+        return rows[close]
 
 
 class FillingKnots:
@@ -152,11 +182,13 @@ class FillingKnots:
         self.sites = points[:, :0] if sites is None else sites
         self.site_positions = metric.positions(self.sites)
         self.taken = np.zeros(self.sites.shape[1], dtype=bool)
+        self.knots: list[np.ndarray] = []
 
-    def place(self, cell: Cell, axis: int, cut: float, count: int) -> np.ndarray:
-        """`count` knots, as chart points."""
+    def add(self, split: Split) -> None:
+        """Append a cut's knots to `knots`, as chart points."""
+        cell, count = split.cell, split.knots
         where = self.site_positions.T
-        inside = ((cell.low <= where) & (where <= cell.high)).all(axis=1)
+        inside = ((where >= cell.low) & (where <= cell.high)).all(axis=1)
         chosen = self.rng.permutation(np.flatnonzero(inside & ~self.taken))[:count]
         self.taken[chosen] = True
         count -= len(chosen)
@@ -171,8 +203,8 @@ class FillingKnots:
             ]
             corners = np.array(list(itertools.islice(itertools.product(*sides), count))).T
             levels[:, : corners.shape[-1]] = corners
-        positions = cell.bounds[0][:, None] + cell.extents[:, None] * levels
+        positions = np.array(cell.least)[:, None] + np.array(cell.extents)[:, None] * levels
         if self.metric.on_sphere:
             positions[:3] *= EARTH_RADIUS_KM / np.linalg.norm(positions[:3], axis=0)
         models = self.points[:, self.rng.choice(cell.rows, count)]
-        return np.hstack([self.sites[:, chosen], self.metric.move(models, positions)])
+        self.knots.append(np.hstack([self.sites[:, chosen], self.metric.move(models, positions)]))

@@ -1,19 +1,25 @@
 """The MRA's binary tree of regions, and the knots that each region is conditioned on."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from itertools import batched, chain, pairwise
+from operator import call
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from swath.geometry.cells import Cell, Metric, find_void
+from swath.geometry.cells import Metric, among_least, box_distance
 from swath.geometry.chart import Chart, as_locations
+from swath.geometry.cuts import FEW_TIMES, Cutter, Node
 from swath.geometry.knots import BoundaryKnots, FillingKnots
 from swath.geometry.layout import PartitionLayout
-from swath.geometry.space import EARTH_RADIUS_KM
 
-# Data with no more times than this are cut in space only.
-FEW_TIMES = 8
+# How many nodes choose their inherited knots in one array operation.
+_BATCH = 512
+
+type Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class Region(NamedTuple):
@@ -62,8 +68,12 @@ class Partition:
         return order, spans
 
 
-def build_partition(X: ArrayLike, layout: PartitionLayout) -> Partition:
-    """Cut the locations at medians until each leaf is small, placing knots on the way."""
+def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map) -> Partition:
+    """Cut the locations until each leaf is small, place knots, and hand them down the tree.
+
+    `mapper` may share its calls among threads, which changes no result. A saved fit keeps only its
+    data and layout, so a change to any cut or knot here would change what it predicts.
+    """
     X = as_locations(X)
     if not X.size:
         raise ValueError("X is empty: the MRA needs at least one location.")
@@ -71,10 +81,27 @@ def build_partition(X: ArrayLike, layout: PartitionLayout) -> Partition:
     chart = replace(chart, angle=layout.angle)
     points = chart.points(X)
     metric = Metric.fit(chart, points)
-    builder = _Builder(layout.with_defaults(_shape(chart, metric)), chart, metric, points)
-    order = np.concatenate(builder.leaves)
-    sites = np.hstack([points[:, order], *builder.knots])
-    return Partition(builder.layout, chart, metric, builder.regions, order, sites)
+    layout = layout.with_defaults(_shape(chart, metric))
+    positions, rng = metric.positions(points), np.random.default_rng(layout.shift)
+
+    placer: BoundaryKnots | FillingKnots
+    if layout.knot_scheme == "boundary":
+        placer = BoundaryKnots(metric, points, positions)
+        cutter = Cutter(layout, chart, metric, rng, placer.add)
+        (nodes, order), _ = mapper(call, [partial(cutter.cut, positions), placer.index_places])
+        knots = placer.place(order, mapper)
+    else:
+        wanted = points[:, :0] if layout.knot_scheme == "cube" else None
+        if layout.prediction_sites is not None:
+            wanted = chart.points(layout.prediction_sites)
+        placer = FillingKnots(metric, points, wanted, rng)
+        nodes, order = Cutter(layout, chart, metric, rng, placer.add).cut(positions)
+        knots = placer.knots
+
+    sites = np.hstack([points.take(order, axis=1), *knots])
+    starts = np.cumsum([len(order)] + [each.shape[1] for each in knots]).tolist()
+    choose = partial(_links, positions, metric.positions(sites[:, len(order) :]))
+    return Partition(layout, chart, metric, _regions(nodes, starts, choose, mapper), order, sites)
 
 
 def _shape(chart: Chart, metric: Metric) -> str:
@@ -84,99 +111,47 @@ def _shape(chart: Chart, metric: Metric) -> str:
     return "slab" if chart.space and times > 1 else "flat"
 
 
-class _Builder:
-    def __init__(
-        self, layout: PartitionLayout, chart: Chart, metric: Metric, points: np.ndarray
-    ) -> None:
-        self.layout, self.metric = layout, metric
-        self.rng = np.random.default_rng(layout.shift)
-        self.plan = _planned_axes(layout, chart)
-        self.regions: list[Region] = []
-        self.leaves: list[np.ndarray] = []
-        self.knots: list[np.ndarray] = []
-        self.next_row, self.next_site = 0, points.shape[1]
-
-        positions = metric.positions(points)
-        self.placer: BoundaryKnots | FillingKnots
-        if layout.knot_scheme == "boundary":
-            self.placer = BoundaryKnots(metric, points, positions)
-        else:
-            sites = points[:, :0] if layout.knot_scheme == "cube" else None
-            if layout.prediction_sites is not None:
-                sites = chart.points(layout.prediction_sites)
-            self.placer = FillingKnots(metric, points, sites, self.rng)
-        low, high = positions.min(axis=1), positions.max(axis=1)
-        if metric.on_sphere:
-            # The surface may bulge out of the box where the data have a gap.
-            open_axes = slice(0 if low[2] < 0 else 2, 3)
-            low[open_axes], high[open_axes] = -EARTH_RADIUS_KM, EARTH_RADIUS_KM
-        root = Cell(low, high, np.arange(points.shape[1]), positions)
-        self.grow(root, np.empty(0, dtype=np.int32), positions[:, :0], depth=0)
-
-    def grow(self, cell: Cell, above: np.ndarray, above_positions: np.ndarray, depth: int) -> int:
-        """Add the subtree of a cell, given its parent's front, and return its root's index."""
-        assert self.layout.leaf_size
-        size = len(cell.rows)
-        if not size:
-            everything = np.arange(len(above), dtype=np.int32)
-            self.regions.append(Region(above, everything, range(self.next_row, self.next_row)))
-            return len(self.regions) - 1
-        if self.plan is None:
-            height = np.log2(size / self.layout.leaf_size)
-            axis = self.longest_axis(cell) if height > 0 else None
-        else:
-            while depth < len(self.plan) and not cell.extents[self.plan[depth]]:
-                depth += 1
-            height = len(self.plan) - depth
-            axis = self.plan[depth] if height else None
-        own_count, inherited_count = self.layout.counts(height)
-        link = cell.nearest(above_positions, inherited_count).astype(np.int32)
-        rows = range(self.next_row, self.next_row + size)
-
-        if axis is None:
-            self.leaves.append(cell.rows)
-            self.next_row = rows.stop
-            own = np.arange(rows.start, rows.stop, dtype=np.int32)
-            self.regions.append(Region(np.concatenate([above[link], own]), link, rows))
-            return len(self.regions) - 1
-
-        trims = self.plan is None and self.layout.knot_scheme == "boundary"
-        if trims and (void := find_void(cell, self.metric)):
-            axis, cut = void
-        else:
-            cut = cell.find_cut(axis, self.share(height)) if cell.extents[axis] else np.inf
-        knots = self.placer.place(cell, axis, cut, own_count)
-        own = np.arange(self.next_site, self.next_site + knots.shape[1], dtype=np.int32)
-        self.knots.append(knots)
-        self.next_site += len(own)
-        front = np.concatenate([above[link], own])
-        positions = np.concatenate([above_positions[:, link], self.metric.positions(knots)], axis=1)
-        children = [self.grow(half, front, positions, depth + 1) for half in cell.halves(axis, cut)]
-        self.regions.append(Region(front, link, rows, tuple(children), axis, cut))
-        return len(self.regions) - 1
-
-    def longest_axis(self, cell: Cell) -> int:
-        space = cell.extents[: self.metric.space_axes]
-        if self.metric.times is None or (len(self.metric.times) <= FEW_TIMES and space.any()):
-            return int(np.argmax(space))
-        # Time counts half, because a cut in time also severs the patterns that persist.
-        return int(np.argmax(np.append(space, cell.extents[-1] / 2)))
-
-    def share(self, height: float) -> float:
-        """Median cuts, but for a shifted partition, whose larger regions are cut off centre."""
-        if not self.layout.shift or (height <= 1 and self.knots):
-            return 0.5
-        return 0.5 + self.rng.choice([-1, 1]) * self.rng.uniform(0.04, 0.16)
+def _regions(
+    nodes: list[Node], starts: list[int], choose: Callable[..., list[np.ndarray]], mapper: Mapper
+) -> list[Region]:
+    """Each node's region, a level at a time. `starts` has the first site of each cut's knots."""
+    regions: dict[int, Region] = {}
+    numbers = np.arange(starts[-1], dtype=np.int32)
+    level, links = [(len(nodes) - 1, numbers[:0])], [numbers[:0]]
+    while level:
+        below = []
+        for (index, above), link in zip(level, links, strict=True):
+            node = nodes[index]
+            if node.children:
+                own = numbers[starts[node.number] : starts[node.number + 1]]
+            else:
+                own = numbers[node.rows.start : node.rows.stop]
+            front = np.concatenate([above.take(link), own])
+            regions[index] = Region(front, link, node.rows, node.children, node.axis, node.cut)
+            below += [(child, front) for child in node.children]
+        level = below
+        batches = batched(((nodes[index], above) for index, above in level), _BATCH)
+        links = list(chain.from_iterable(mapper(choose, batches)))
+    return [regions[index] for index in range(len(nodes))]
 
 
-def _planned_axes(layout: PartitionLayout, chart: Chart) -> list[int] | None:
-    """The axis of each level, when the number of cuts along each is given."""
-    if layout.splits is None:
-        return None
-    axes = list(range(len(chart.space))) + ([] if chart.time is None else [chart.space_axes])
-    if len(layout.splits) != len(axes):
-        raise ValueError(
-            f"splits needs {len(axes)} counts, one for each spatial column and then one for time "
-            f"if there is a time_dim, not {tuple(layout.splits)}."
+def _links(
+    positions: np.ndarray, knot_positions: np.ndarray, batch: Iterable[tuple[Node, np.ndarray]]
+) -> list[np.ndarray]:
+    """For each node and its parent's front, where in that front its nearest knots stand."""
+    nodes, fronts = zip(*batch, strict=True)
+    sizes = np.array([len(front) for front in fronts])
+    counts = np.minimum(sizes, [node.inherited for node in nodes]).astype(int)
+    kept = np.arange(sizes.max()) < sizes[:, None]
+    if (counts < sizes).any():
+        knots = np.zeros(kept.shape, dtype=np.intp)
+        knots[kept] = np.concatenate(fronts) - positions.shape[1]
+        distance = box_distance(
+            knot_positions.take(knots, axis=1),
+            np.transpose([node.low for node in nodes])[..., None],
+            np.transpose([node.high for node in nodes])[..., None],
+            positions[:, [node.first for node in nodes], None],
         )
-    return np.repeat(axes, layout.splits).tolist()
+        kept &= among_least(np.where(kept, distance, np.inf), counts)
+    links = kept.nonzero()[1].astype(np.int32)
+    return [links[start:stop] for start, stop in pairwise([0, *counts.cumsum().tolist()])]

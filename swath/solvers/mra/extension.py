@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from swath.geometry.cells import Cell, Metric
+from swath.geometry.cells import Metric, box_distance
 from swath.solvers.mra.blocks import FRONT, INHERITED, LEFT, OWN, TAPE, Tree
 from swath.solvers.mra.covariance import new_pairs
 from swath.solvers.mra.front import JITTER, fill_covariance
@@ -104,12 +104,13 @@ class Front:
 
         def descend(given: np.ndarray, rows: np.ndarray) -> None:
             where = positions[:, rows]
-            cell = Cell(where.min(axis=1), where.max(axis=1), rows, where)
-            given = given[cell.nearest(positions[:, given], _INHERITED)]
+            low, high = where.min(axis=1, keepdims=True), where.max(axis=1, keepdims=True)
+            away = box_distance(positions[:, given], low, high, where[:, :1])
+            given = given[np.sort(np.argsort(away, kind="stable")[:_INHERITED])]
             if len(rows) <= JOINTLY:
                 return draw_given(given, rows)
             # The rows are in random order, so ties on the cut are spread along it.
-            along = where[np.argmax(cell.extents)]
+            along = where[np.argmax(high - low)]
             cut = np.quantile(along, 0.5, method="lower")
             distance = np.abs(along - cut)
             distance[:_ANYWHERE] = -1.0

@@ -10,7 +10,7 @@ from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import build_partition
 from swath.solvers.mra.blocks import Block, cut_into_blocks
 from swath.solvers.mra.tile import SLACK
-from swath.solvers.threads import thread_count
+from swath.solvers.threads import map_threads, thread_count
 
 # Factors are kept between the upward and downward walks up to this many bytes.
 TAPE_BUDGET = 600e6
@@ -49,7 +49,7 @@ class MRASolver:
         covariates: ArrayLike | None = None,
         coefficient_sd: ArrayLike | None = None,
     ) -> None:
-        self.partition = build_partition(X, layout or PartitionLayout())
+        self.partition = build_partition(X, layout or PartitionLayout(), map_threads)
         self.size, self.site_count = len(self.partition.order), self.partition.sites.shape[1]
         design = _as_covariates(covariates, self.size)
         sd = _as_coefficient_sd(coefficient_sd, design.shape[1])
