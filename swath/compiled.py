@@ -25,8 +25,9 @@ _ROOT = Path(__file__).parents[1]
 _WHOLE, _ALWAYS = "<whole>", "<always>"
 
 
-def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator that takes the options of `numba.njit`."""
+    cache = options.pop("cache", False)
 
     def decorate(function: Callable[..., Any]) -> Any:
         kernel = numba.njit(**options)(function)

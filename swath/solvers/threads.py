@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -16,6 +16,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller loo
 from threadpoolctl import ThreadpoolController
 
 from swath.errors import whole_number
+from swath.limits import available_cores, cpu_quota
 
 
 class _Shared:
@@ -44,18 +45,19 @@ def _controller() -> ThreadpoolController:
 
 def thread_count() -> int:
     """How many threads swath may use: the current limit, or else every available core."""
-    if _shared.limit is not None:
-        return _shared.limit
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return available_cores() if _shared.limit is None else _shared.limit
 
 
 @contextmanager
 def limit_threads(threads: int | None) -> Iterator[None]:
-    """Cap the threads used inside the block, BLAS included. `None` changes nothing."""
+    """Cap the threads used inside the block, BLAS included. `None` sets no cap of its own."""
     if threads is None:
-        yield
+        # BLAS counts the machine's cores, and is throttled if its cgroup grants fewer.
+        pools = _controller().info() if cpu_quota() and not _shared.callers else []
+        cores = available_cores()
+        excess = {pool["prefix"]: cores for pool in pools if pool["num_threads"] > cores}
+        with _controller().limit(limits=excess) if excess else nullcontext():
+            yield
         return
     previous, _shared.limit = _shared.limit, whole_number("threads", threads)
     try:
