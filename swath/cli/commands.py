@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import swath
-from swath.cli.inputs import hide, read_columns, rows_where, split_assignment
+from swath.cli.inputs import USUAL_COORDINATES, hide, read_columns, rows_where, split_assignment
 from swath.cli.options import FileOptions, OutputOptions, RunOptions, ScoringOptions
 from swath.cli.outputs import Destination, check_paths, copies_columns, save_figure
 from swath.cli.recipe import Recipe
@@ -168,5 +168,9 @@ def _read_for(
     model: Any, path: str, files: FileOptions, with_response: bool, carry_others: bool
 ) -> pd.DataFrame:
     response = model.layout.formula.response_columns if with_response else ()
-    required = [*model.layout.inputs, *response]
-    return read_columns(path, files, required, model.optional_columns, carry_others=carry_others)
+    # Places in another CRS have other axes, from which the model's own are worked out.
+    reference = model.layout.georeference
+    axes = reference.axes if reference and reference.crs else ()
+    required = [name for name in (*model.layout.inputs, *response) if name not in axes]
+    optional = [*axes, *model.optional_columns, *(USUAL_COORDINATES if axes else ())]
+    return read_columns(path, files, required, optional, carry_others=carry_others)

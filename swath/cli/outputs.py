@@ -13,6 +13,7 @@ from swath.cli.options import OutputOptions, RunOptions
 from swath.cli.terminal import say, writing
 from swath.data.atomic import atomic_path, check_writable
 from swath.data.checks import check_interval
+from swath.data.conforming import foreign_axes
 from swath.data.grid import grid_of
 from swath.data.names import find_column, fold
 from swath.data.regular import horizontal_axes, regular_grid_of
@@ -71,13 +72,16 @@ class Destination:
     def __init__(
         self, model: Any, frame: pd.DataFrame, output: OutputOptions, run: RunOptions
     ) -> None:
+        from swath.results.places import locating_columns
+
         self.quiet = run.quiet
         check_interval(output.interval)
         if output.plot and len(model.coords) != 2:
             raise ValueError("--plot draws maps, which need two coordinates.")
         self.model, self.output, self.frame = model, output, frame
         self.grid = model.grid if frame is model.data else grid_of(frame)
-        self.labels = [find_column(frame, n) for n in (model.time, *model.coords[::-1]) if n]
+        coords = locating_columns(model, foreign_axes(model.layout, frame))[0]
+        self.labels = [find_column(frame, n) for n in (model.time, *coords[::-1]) if n]
         if output.whole_grid and self.grid is None:
             self.frame = self._whole_grid()
         if output.out:
@@ -137,7 +141,8 @@ class Destination:
             for name, axis in zip(self.labels[::-1], "XY", strict=False):
                 if name in result.coords and result[name].ndim == 1:
                     result[name].attrs["axis"] = axis
-        return result
+        reference = self.model.layout.georeference
+        return reference.label(result) if reference else result
 
     def _result(self, prediction: xr.Dataset, kind: str) -> xr.Dataset | pd.DataFrame:
         values = {str(name): var.values.ravel() for name, var in prediction.items()}

@@ -28,11 +28,12 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_path(path: str | os.PathLike[str], sidecar: str | None = None) -> Iterator[Path]:
     """Yield a temporary path that replaces ``path`` when the block ends without an error.
 
     The temporary path is in the same folder, since a rename is atomic only within one file system,
-    and has the same ending, from which many writers take the format.
+    and has the same ending, from which many writers take the format. A file whose name adds
+    ``sidecar`` to that belongs with it: a new one is moved too, and an old one is removed.
     """
     target = check_writable(path)
     partial = target.with_name(f".partial-{secrets.token_hex(4)}-{Path(path).name[-100:]}")
@@ -43,5 +44,10 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, partial)
         partial.replace(target)
+        if sidecar and Path(f"{partial}{sidecar}").exists():
+            Path(f"{partial}{sidecar}").replace(f"{target}{sidecar}")
+        elif sidecar:
+            Path(f"{target}{sidecar}").unlink(missing_ok=True)
     finally:
+        Path(f"{partial}{sidecar or ''}").unlink(missing_ok=True)
         partial.unlink(missing_ok=True)

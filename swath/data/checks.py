@@ -1,10 +1,18 @@
 """Checks on a table's values, with errors that name the rows and the cure."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+
+class Flaw(NamedTuple):
+    """Why some rows cannot be used, in the order that `refuse_rows` takes."""
+
+    rows: np.ndarray
+    problem: str
+    cure: str
 
 
 def describe_rows(frame: pd.DataFrame, bad: np.ndarray) -> str:

@@ -1,66 +1,99 @@
 """The response and the design matrix of a formula, on the data and on new rows."""
 
+import math
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import FactorValues, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from swath.data.checks import numbers, refuse_rows
-from swath.data.formula import NAMESPACE, Formula, factor_columns
+from swath.data.checks import Flaw, numbers, refuse_rows
+from swath.data.expressions import Evaluation, Expression
+from swath.data.formula import Formula
 from swath.data.names import list_names
+from swath.data.times import time_label
 from swath.errors import DataWarning, warn
+from swath.limits import available_memory
+
+_MEND = "Mend those values, or drop the rows."
+_MOST_COLUMNS = 10_000
+_MOST_CROSSED_CATEGORIES = 8
 
 
 def _prepared(frame: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
-    """The columns in forms that formulaic treats alike, however they were read."""
+    """The columns in forms that formulaic treats alike, however they were read or saved."""
     prepared = pd.DataFrame(index=pd.RangeIndex(len(frame)))
     for name in columns:
         column = frame[name].reset_index(drop=True)
-        if column.dtype.kind == "M":  # a date is a category, spelled as in an ISO text file
-            codes, times = pd.factorize(column)
-            labels = [time.isoformat().removesuffix("T00:00:00") for time in times]
-            column = pd.Series(np.array(labels, dtype=object)[codes])
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif column.dtype.kind in "bf":
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.remove_unused_categories().cat.rename_categories(_level)
+        elif column.dtype.kind in "bf" or (column.dtype.kind in "iu" and column.hasnans):
             column = column.astype(float)
         elif column.dtype.kind in "iu":  # small integer types overflow in arithmetic
             column = column.astype("int64")
-        else:
+        elif column.dtype.kind == "m":
             column = column.astype(object)
+        else:
+            codes, levels = pd.factorize(column)
+            labels = np.array([*map(_level, levels), None], dtype=object)
+            column = pd.Series(labels[codes], dtype=object)
         prepared[name] = column
     return prepared
 
 
-def _evaluate(spec: ModelSpec, frame: pd.DataFrame) -> tuple[np.ndarray, ModelSpec]:
+def _level(value: Any) -> Any:
+    """A category's name. A date is spelled as in an ISO text file."""
+    return value if isinstance(value, str | int | float | np.number) else time_label(value)
+
+
+def _matrix(spec: ModelSpec, values: Mapping[str, Any], rows: int) -> tuple[np.ndarray, ModelSpec]:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(frame, context=NAMESPACE)
-    except (FormulaicError, DataMismatchWarning) as error:
+            matrix = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=values)
+    except (FormulaicError, DataMismatchWarning, TypeError, AttributeError) as error:
         raise ValueError(f"The formula cannot be evaluated on these data: {error}") from None
     return np.ascontiguousarray(matrix, dtype=float), matrix.model_spec
+
+
+def _values(factors: Mapping[str, Expression], evaluation: Evaluation) -> dict[str, Any]:
+    return {name: expression.value(evaluation) for name, expression in factors.items()}
+
+
+def _bare(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def _is_category(value: Any) -> bool:
+    if isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None:
+        return True
+    return isinstance(_bare(value), pd.Series) and value.dtype.kind == "O"
 
 
 def response_values(formula: Formula, frame: pd.DataFrame) -> np.ndarray:
     """The left side of the formula: NaN in the gaps, and finite everywhere else."""
     columns = pd.DataFrame({name: numbers(frame, name) for name in formula.response_columns})
-    spec = ModelSpec(formula=formula.response, output="numpy", na_action="ignore")
-    values, spec = _evaluate(spec, columns)
-    if spec.transform_state:
+    evaluation = Evaluation(columns, {})
+    factors = _values(formula.factors(formula.response), evaluation)
+    if evaluation.state:
         raise ValueError(
             f"The response {formula.response} would be rescaled anew on each table. Compute it "
             "as a column."
         )
-    if values.shape[1] != 1 or columns.columns.empty:
+    if columns.columns.empty or any(map(_is_category, factors.values())):
         raise ValueError(f"The response {formula.response} must be one column of numbers.")
-    bad = ~np.isfinite(values[:, 0]) & columns.notna().all(axis=1).to_numpy()
+    spec = ModelSpec(formula=formula.response, output="numpy", na_action="ignore")
+    values = _matrix(spec, factors, len(frame))[0][:, 0]
+    present = columns.notna().all(axis=1).to_numpy()
     problem = f"The response {formula.response} is infinite or undefined"
-    refuse_rows(frame, bad, problem, "Set those values to NaN to treat them as gaps.")
-    return values[:, 0]
+    cure = "Set those values to NaN to treat them as gaps."
+    refuse_rows(frame, ~np.isfinite(values) & present, problem, cure)
+    # A comparison with a missing value is false, which would turn each gap into a zero.
+    return values if formula.first_rules else np.where(present, values, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +108,8 @@ class Design:
     spec: ModelSpec
     centre: np.ndarray
     scale: np.ndarray
+    factors: Mapping[str, Expression]
+    state: dict[str, dict[str, Any]]
 
     @property
     def names(self) -> list[str]:
@@ -88,9 +123,16 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The design matrix of any rows, which may show only some levels of a category."""
-        prepared = _prepared(frame, self.columns)
-        self._refuse_unseen_levels(frame, prepared)
-        return _finite(_evaluate(self.spec, prepared)[0], self.names, frame)
+        evaluation = Evaluation(_prepared(frame, self.columns), self.state)
+        values = _values(self.factors, evaluation)
+        for flaw in self._flaws(values, evaluation):
+            refuse_rows(frame, *flaw)
+        return _finite(_matrix(self.spec, values, len(frame))[0], self.names, frame)
+
+    def flaws(self, frame: pd.DataFrame) -> Iterator[Flaw]:
+        """The reasons why `matrix` would refuse some of these rows."""
+        evaluation = Evaluation(_prepared(frame, self.columns), self.state)
+        return self._flaws(_values(self.factors, evaluation), evaluation)
 
     def standardised(self, matrix: np.ndarray) -> np.ndarray:
         """The matrix with centred, unit-scale columns."""
@@ -104,22 +146,26 @@ class Design:
             transform[0] -= self.centre / self.scale
         return transform
 
-    def _refuse_unseen_levels(self, frame: pd.DataFrame, prepared: pd.DataFrame) -> None:
-        for factor in self.spec.factors:
-            state = self.spec.encoder_state.get(factor.expr, (None, {}))[1]
-            for name in factor_columns(factor) if "categories" in state else []:
-                if factor.expr.replace("`", "") not in (name, f"C({name})"):
-                    continue
-                levels = list(state["categories"])
-                unseen = ~prepared[name].isin(levels).to_numpy()
-                refuse_rows(
-                    frame,
+    def _flaws(self, values: Mapping[str, Any], evaluation: Evaluation) -> Iterator[Flaw]:
+        for name, rows in evaluation.beyond.items():
+            cure = "Give the spline wider lower_bound= and upper_bound=, or extrapolation='clip'."
+            yield Flaw(rows, f"The term {name!r} lies beyond the bounds of its spline", cure)
+        for name, value in values.items():
+            levels = self.spec.encoder_state.get(name, (None, {}))[1].get("categories")
+            if levels is not None:
+                column, columns = pd.Series(_bare(value)), self.factors[name].columns
+                unseen = ~column.isin(list(levels)).to_numpy()
+                yield Flaw(
                     unseen,
-                    f"{name!r} has a level with no observations behind it "
-                    f"({list_names(prepared[name][unseen].unique())})",
+                    f"{columns[0] if len(columns) == 1 else name!r} has a level with no "
+                    f"observations behind it ({list_names(column[unseen].unique())})",
                     f"The fit knows {list_names(levels)}. Merge it into one of those, or drop "
                     "those rows.",
                 )
+            elif not _is_category(value) and not isinstance(_bare(value), dict):
+                finite = np.isfinite(np.asarray(_bare(value), dtype=float))
+                rows = ~finite.all(axis=tuple(range(1, finite.ndim)))
+                yield Flaw(rows, f"The term {name!r} is infinite or undefined", _MEND)
 
 
 def _finite(matrix: np.ndarray, names: list[str], frame: pd.DataFrame) -> np.ndarray:
@@ -127,7 +173,7 @@ def _finite(matrix: np.ndarray, names: list[str], frame: pd.DataFrame) -> np.nda
     if bad.any():
         terms = list_names(np.array(names)[bad.any(axis=0)])
         problem = f"The term {terms} is infinite or undefined"
-        refuse_rows(frame, bad.any(axis=1), problem, "Mend those values, or drop the rows.")
+        refuse_rows(frame, bad.any(axis=1), problem, _MEND)
     return matrix
 
 
@@ -141,7 +187,10 @@ def learn_design(formula: Formula, frame: pd.DataFrame) -> tuple[Design, np.ndar
                 f"{column.nunique():,} levels. Convert it to numbers, or leave it out."
             )
     spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")
-    matrix, spec = _evaluate(spec, prepared)
+    factors, evaluation = formula.factors(formula.terms), Evaluation(prepared, {})
+    values = _values(factors, evaluation)
+    _check_size(formula, values, len(frame))
+    matrix, spec = _matrix(spec, values, len(frame))
     names = list(spec.column_names)
     _finite(matrix, names, frame)
 
@@ -152,7 +201,30 @@ def learn_design(formula: Formula, frame: pd.DataFrame) -> tuple[Design, np.ndar
     scale = np.sqrt(np.diag(gram))
     scale[scale == 0] = 1.0
     _warn_if_confounded(gram / np.outer(scale, scale), names)
-    return Design(formula.term_columns, spec, centre, scale), matrix
+    return Design(formula.term_columns, spec, centre, scale, factors, evaluation.state), matrix
+
+
+def _check_size(formula: Formula, values: Mapping[str, Any], rows: int) -> None:
+    """Refuse a design too wide to fit, before any of it is built."""
+
+    def width(value: Any) -> int:
+        bare = _bare(value)
+        if _is_category(value):
+            return pd.Series(bare).nunique()
+        return len(bare) if isinstance(bare, dict) else math.prod(np.shape(bare)[1:])
+
+    widths = {name: width(value) for name, value in values.items()}
+    total = 0
+    for term in formula.terms:
+        names = [factor.expr for factor in term.factors if factor.expr in values]
+        total += math.prod(widths[name] for name in names)
+        if sum(_is_category(values[name]) for name in names) > _MOST_CROSSED_CATEGORIES:
+            raise ValueError(f"The term {term} crosses too many categories. Name fewer.")
+        if total > _MOST_COLUMNS or 16 * rows * total > max(available_memory(), 1e8):
+            raise ValueError(
+                f"With the term {term}, the formula has {total:,} columns on {rows:,} rows, which "
+                "is too many to fit. Merge levels, or leave out interactions."
+            )
 
 
 def _warn_if_confounded(correlation: np.ndarray, names: list[str]) -> None:

@@ -1,113 +1,179 @@
-"""Formulas such as "temp ~ elevation + C(land_cover)", limited to listed functions.
+"""Formulas such as "temp ~ elevation + C(land_cover)": which terms they have, and which columns.
 
-A formula is stored in a saved fit and evaluated on loading, so it must not be able to run
-anything else.
+formulaic expands the operators between terms. What stands inside a term is checked and computed by
+`swath.data.expressions`, and reaches formulaic as a finished value.
 """
 
 import ast
+import keyword
+import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import formulaic
-import numpy as np
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Factor, Operator, Term
 
-_MATHEMATICS = (
-    *("log", "log2", "log10", "log1p", "exp", "sqrt", "square", "abs", "minimum", "maximum"),
-    *("sin", "cos", "tan", "tanh", "arcsinh", "radians", "deg2rad", "floor"),
-)
-_TRANSFORMS = ("C", "I", "center", "scale", "poly", "bs", "cr", "cc")
-NAMESPACE = {name: getattr(np, name) for name in _MATHEMATICS}
-_PLAIN_SYNTAX = (
-    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
-)
-# formulaic pastes parts of a term into code between quotes, so text must not hold any.
-_UNSAFE_TEXT = re.compile(r"""['"`\\\n\r]""")
+from swath.data.expressions import Expression
+
+_ADVICE = 'Write it as "response ~ terms", such as "temp ~ 1" or "temp ~ elevation + C(cover)".'
+_QUOTED_OR_CARET = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|\^""")
+_ALIAS = re.compile(r"_quoted_\d+_")
+_MOST_PRODUCTS, _MOST_TERMS = 20_000, 2_000
+
+
+class FirstRules(str):
+    """The formula of a fit that was saved when terms followed NumPy's rules.
+
+    There `^` is exclusive-or and a sum of comparisons is their union. The fit's coefficients belong
+    to those values, so it keeps them.
+    """
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula: its two sides, and the columns that each reads."""
+    """A checked formula: its two sides, and the expression behind each factor's name."""
 
-    response: formulaic.Formula
-    terms: formulaic.Formula
-    response_columns: tuple[str, ...]
-    term_columns: tuple[str, ...]
+    response: formulaic.SimpleFormula
+    terms: formulaic.SimpleFormula
+    expressions: dict[str, Expression]
+    first_rules: bool = False
+
+    def factors(self, side: formulaic.SimpleFormula) -> dict[str, Expression]:
+        """The expressions that one side needs, by name."""
+        names = (factor.expr for term in side for factor in term.factors)
+        return {name: self.expressions[name] for name in names if name in self.expressions}
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        """The columns that the left side reads."""
+        return self._columns(self.response)
+
+    @property
+    def term_columns(self) -> tuple[str, ...]:
+        """The columns that the right side reads."""
+        return self._columns(self.terms)
 
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the formula reads."""
         return tuple(dict.fromkeys(self.response_columns + self.term_columns))
 
+    def _columns(self, side: formulaic.SimpleFormula) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(c for each in self.factors(side).values() for c in each.columns))
+
 
 def parse_formula(text: str) -> Formula:
     """Parse "response ~ terms" without evaluating any of it."""
-    advice = 'Write it as "response ~ terms", such as "temp ~ 1" or "temp ~ elevation + C(cover)".'
     if not isinstance(text, str):
-        raise ValueError(f"The formula comes first, as text, not a {type(text).__name__}. {advice}")
-    if text.count("~") != 1:
-        raise ValueError(f"The formula {text!r} needs exactly one '~'. {advice}")
+        raise ValueError(
+            f"The formula comes first, as text, not a {type(text).__name__}. {_ADVICE}"
+        )
+    first_rules = isinstance(text, FirstRules)
+    plain, quoted = _unquoted(text, first_rules)
+    if plain.count("~") != 1:
+        raise ValueError(f"The formula {text!r} needs exactly one '~'. {_ADVICE}")
+    parser = DefaultFormulaParser(operator_resolver=_BoundedOperators(first_rules))
     try:
-        parsed = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ValueError(f"The formula {text!r} cannot be read: {reason} {advice}") from None
-    response, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+        parsed = formulaic.Formula(plain, _parser=parser)
+        response, terms = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        reason = (str(error) or "It is too long.").splitlines()[0]
+        if "when scaling terms" in reason:
+            reason = "Between terms, * and / make interactions. Put arithmetic inside I(...)."
+        raise ValueError(f"The formula {text!r} cannot be read: {reason} {_ADVICE}") from None
     if not isinstance(terms, formulaic.SimpleFormula):
-        raise ValueError(f"The formula {text!r} needs one response and one set of terms. {advice}")
-    if not isinstance(response, formulaic.SimpleFormula) or len(response) != 1:
-        raise ValueError(f"The formula {text!r} needs exactly one response. {advice}")
-    return Formula(response, terms, _side_columns(response), _side_columns(terms))
+        raise ValueError(f"The formula {text!r} needs one response and one set of terms. {_ADVICE}")
+    is_one = isinstance(response, formulaic.SimpleFormula) and len(response) == 1
+    if not is_one or (not first_rules and _has_operator(plain.partition("~")[0], parser)):
+        raise ValueError(
+            f"The formula {text!r} needs exactly one response; put any arithmetic on it inside "
+            f"I(...). {_ADVICE}"
+        )
+    expressions: dict[str, Expression] = {}
 
+    def looked_up(factor: Factor) -> Factor:
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            return factor
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            name = quoted.get(factor.expr, factor.expr)
+            tree: ast.expr = ast.Name(factor.expr)
+        else:
+            name = _ALIAS.sub(lambda alias: f"`{quoted.get(alias[0], alias[0])}`", factor.expr)
+            tree = ast.parse(factor.expr, mode="eval").body
+        expressions[name] = Expression(name, tree, quoted, first_rules)
+        return Factor(name, eval_method="lookup")
 
-def _side_columns(side: formulaic.SimpleFormula) -> tuple[str, ...]:
-    names = [name for term in side for factor in term.factors for name in factor_columns(factor)]
-    return tuple(dict.fromkeys(names))
-
-
-def factor_columns(factor: Factor) -> list[str]:
-    """The columns that one factor reads. Anything but arithmetic and listed calls is refused."""
-    if factor.eval_method is Factor.EvalMethod.LITERAL:
-        return []
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return [factor.expr]
-
-    refusal = ValueError(
-        f"The term {factor.expr!r} is not allowed. A formula may use columns, arithmetic and "
-        f"the functions {', '.join(_TRANSFORMS + _MATHEMATICS)}. Compute anything else as a "
-        "column of the data."
+    left, right = (
+        formulaic.SimpleFormula([Term([looked_up(f) for f in term.factors]) for term in side])
+        for side in (response or (), terms)
     )
-    pieces = factor.expr.split("`")
-    quoted = {f"_quoted_{i}_": name for i, name in enumerate(pieces[1::2])}
-    pieces[1::2] = [f" {alias} " for alias in quoted]
-    if any(_UNSAFE_TEXT.search(name) for name in quoted.values()):
-        raise refusal
+    return Formula(left, right, expressions, first_rules)
 
-    def columns(node: ast.AST) -> list[str]:
-        match node:
-            case ast.Name(id=name):
-                return [quoted.get(name, name)]
-            case ast.Attribute(value=ast.Name(id="np"), attr="pi"):
-                return []
-            case ast.Constant(value=str(text)) if _UNSAFE_TEXT.search(text) or "_quoted_" in text:
-                raise refusal
-            case ast.Constant():
-                return []
-            case ast.Call(func=ast.Name(id=name)) if name in _TRANSFORMS + _MATHEMATICS:
-                children = [*node.args, *node.keywords]
-            case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name)) if (
-                name in _MATHEMATICS
-            ):
-                children = [*node.args, *node.keywords]
-            case _ if isinstance(node, _PLAIN_SYNTAX):
-                children = list(ast.iter_child_nodes(node))  # type: ignore[arg-type]
-            case _:
-                raise refusal
-        return [name for child in children for name in columns(child)]
 
-    try:
-        return columns(ast.parse("".join(pieces).strip(), mode="eval"))
-    except SyntaxError:
-        raise refusal from None
+def _unquoted(text: str, first_rules: bool) -> tuple[str, dict[str, str]]:
+    """The text with `**` for `^` and one alias for each quoted name, and the name of each alias.
+
+    The caret must go before Python reads a term, since it would bind more loosely than `+`.
+    """
+    aliases: dict[str, str] = {}
+
+    def replace(match: re.Match[str]) -> str:
+        if match[0] == "^" and not first_rules:
+            return "**"
+        if match[0][0] != "`":
+            return match[0]
+        name = match[0][1:-1]
+        if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+            return f" {name} "
+        return f" {aliases.setdefault(name, f'_quoted_{len(aliases)}_')} "
+
+    plain = _QUOTED_OR_CARET.sub(replace, text)
+    return plain, {alias: name for name, alias in aliases.items()}
+
+
+def _has_operator(side: str, parser: DefaultFormulaParser) -> bool:
+    """Whether a response is written like `a - b`, which as a set of terms would be just `a`."""
+    tokens = list(parser.get_tokens(f"{side} ~ 1"))
+    before = tokens[: [token.token for token in tokens].index("~")]
+    return any(token.kind is token.Kind.OPERATOR and token.token != ":" for token in before)
+
+
+class _BoundedOperators(DefaultOperatorResolver):
+    """formulaic's operators, refusing before they expand to more terms than any model could fit."""
+
+    def __init__(self, first_rules: bool) -> None:
+        super().__init__()
+        self.first_rules = first_rules
+
+    @property
+    def operators(self) -> list[Operator]:
+        operators = super().operators
+        for operator in operators:
+            if operator.symbol in ("*", ":", "/", "in", "**", "^"):
+                operator._to_terms = self._bounded(operator.symbol, operator._to_terms)
+        return operators
+
+    def _bounded(self, symbol: str, expand: Any) -> Callable[..., Any]:
+        def bounded(left: Any, right: Any) -> Any:
+            if not (len(left) and len(right)):
+                raise ValueError(f"One side of {symbol} has no term.")
+            products = float(len(left) * len(right))
+            if symbol in ("**", "^"):
+                if len(left) == 1 and not self.first_rules:
+                    raise ValueError(
+                        "Between terms a power makes interactions, and would leave one term as it "
+                        "is. For a square write I(x**2)."
+                    )
+                power = str(next(iter(right)))
+                if len(right) > 1 or not power.isdigit() or not 0 < int(power) <= 20:
+                    raise ValueError("A power of terms must be a whole number from 1 to 20.")
+                products = math.pow(len(left), int(power))
+            if products > _MOST_PRODUCTS or len(terms := expand(left, right)) > _MOST_TERMS:
+                raise ValueError("It expands to thousands of terms. Name fewer interactions.")
+            return terms
+
+        return bounded

@@ -12,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from swath.data.names import find_lon_lat
-from swath.data.readers import hdf4, hdf5, netcdf, raster, table
+from swath.data.readers import hdf4, hdf5, netcdf, raster, table, workbook
 from swath.data.readers.options import ReadOptions
 from swath.data.suspicious import warn_fill_values, warn_swapped_coordinates
 
 _Reader = Callable[[Path, ReadOptions], pd.DataFrame]
-_BINARY_SUFFIXES = (".nc", ".nc4", ".h5", ".he5", ".hdf", ".hdf5", ".tif", ".tiff", ".parquet")
+_BINARY_SUFFIXES = (
+    *(".nc", ".nc4", ".h5", ".he5", ".hdf", ".hdf5"),
+    *(".tif", ".tiff", ".parquet", ".xlsx"),
+)
 
 
 def read(
@@ -35,10 +38,10 @@ def read(
 ) -> pd.DataFrame:
     """Read a local file into a DataFrame with one row per cell or point.
 
-    The format is told from the file's contents: CSV or TSV (also compressed), Parquet, NetCDF or
-    Zarr, and with the ``geo`` extra GeoTIFF, JPEG 2000, HDF5 or HDF4. Missing values become NaN and
-    dates become ``datetime64`` in UTC. A table read from a grid remembers it, so that predictions
-    come back on that grid.
+    The format is told from the file's contents: CSV or TSV (also compressed), Excel (.xlsx),
+    Parquet, NetCDF or Zarr, and with the ``geo`` extra GeoTIFF, JPEG 2000, HDF5 or HDF4. Missing
+    values become NaN. Dates become ``datetime64`` in UTC, or ``cftime`` objects in a model
+    calendar. A table read from a grid remembers it, so that predictions come back on that grid.
 
     Parameters
     ----------
@@ -48,7 +51,8 @@ def read(
         The columns or variables to read. A grid's coordinates always come with them. By default
         all of a table's, or all on a file's main grid.
     group
-        The group of a NetCDF, Zarr or HDF file to read, if several hold a grid of their own.
+        The group of a NetCDF, Zarr or HDF file to read, if several hold a grid of their own; or the
+        sheet of a workbook.
     missing
         Values that mark missing data though the file does not say so, such as ``-9999``.
     encoding, separator, decimal, dayfirst
@@ -127,6 +131,8 @@ def _choose_reader(path: Path) -> _Reader:
         return partial(raster.read_raster, driver="JP2OpenJPEG")
     if re.match(rb"PAR1[\x00-\x08\x15-\x1f]", start):
         return table.read_parquet
+    if start.startswith(b"PK") and workbook.is_workbook(path):
+        return workbook.read_workbook
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise ValueError(
             f"It is not the {path.suffix} file that its name promises. A failed download often "

@@ -10,32 +10,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from swath.data.georeference import Georeference
 from swath.data.grid import Grid
-from swath.data.names import LATITUDE_NAMES, LONGITUDE_NAMES, fold
+from swath.data.names import LONGITUDE_NAMES, fold
 
 # Any points rounded to a few decimals lie on some grid, but fill almost none of it.
 _LEAST_SHARE_FILLED = 0.1
 # Coordinates in text files are rounded; this is the error allowed, in cells.
 _TOLERANCE = 0.05
-_AXIS_NAMES = {
-    "X": LONGITUDE_NAMES | {"x", "easting", "projection_x_coordinate"},
-    "Y": LATITUDE_NAMES | {"y", "northing", "projection_y_coordinate"},
-}
 
 
 def horizontal_axes(dataset: xr.Dataset) -> tuple[str, str] | None:
-    """Return the one-dimensional coordinates that run east and north, if they can be told."""
-
-    def find(axis: str) -> str | None:
-        for name, var in dataset.variables.items():
-            words = {fold(name), var.attrs.get("standard_name")}
-            if var.ndim == 1 and (var.attrs.get("axis") == axis or words & _AXIS_NAMES[axis]):
-                return str(name)
-        return None
-
-    marked = {var.attrs.get("axis"): str(name) for name, var in dataset.coords.items()}
-    x, y = marked.get("X") or find("X"), marked.get("Y") or find("Y")
-    return (x, y) if x and y else None
+    """Return the coordinates that run east and north, if they can be told."""
+    reference = Georeference.of_dataset(dataset, map(str, list(dataset.data_vars)[:1]))
+    return reference.axes if reference else None
 
 
 def even_step(axis: NDArray[Any]) -> float | None:

@@ -1,17 +1,18 @@
 """From a user's table or grid to checked rows: locations, design matrix and response."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from swath.data.checks import describe_rows, numbers, refuse_rows
+from swath.data.checks import Flaw, describe_rows, numbers, refuse_rows
 from swath.data.design import Design, learn_design, response_values
 from swath.data.formula import Formula
-from swath.data.grid import Grid, as_dataset, flatten, grid_of
+from swath.data.georeference import Georeference
+from swath.data.grid import Grid, as_dataset, flatten, grid_of, remember_grid, source_grid
 from swath.data.names import find_column, find_lon_lat
 from swath.data.suspicious import warn_fill_values, warn_swapped_coordinates
 from swath.errors import DataWarning, warn
@@ -20,6 +21,7 @@ from swath.geometry.space import central_longitude, check_geometry, wrap_longitu
 type Data = pd.DataFrame | xr.Dataset | xr.DataArray
 
 _FEWEST_OBSERVATIONS = 3
+_FILL = "Fill those values, or drop the rows."
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +52,23 @@ class Table:
     grid: Grid | None
 
 
+def column_names(data: Data) -> list:
+    """The names that can be asked of a table or grid."""
+    data = as_dataset(data)
+    if isinstance(data, xr.Dataset):
+        return list(dict.fromkeys([*data.variables, *data.dims]))
+    if isinstance(data, pd.DataFrame):
+        return [*data.columns, *(n for n in data.index.names if n and n not in data.columns)]
+    raise TypeError(
+        f"The data must be a pandas DataFrame or an xarray Dataset, not "
+        f"{type(data).__name__}. swath.read(path) reads a file."
+    )
+
+
 def select_columns(data: Data, required: Iterable[str], optional: Iterable[str] = ()) -> Table:
     """Copy columns out of a table or grid. Letter case and stray spaces do not matter."""
     data = as_dataset(data)
-    if isinstance(data, xr.Dataset):
-        available = list(dict.fromkeys([*data.variables, *data.dims]))
-    elif isinstance(data, pd.DataFrame):
-        available = [*data.columns, *(n for n in data.index.names if n and n not in data.columns)]
-    else:
-        raise TypeError(
-            f"The data must be a pandas DataFrame or an xarray Dataset, not "
-            f"{type(data).__name__}. swath.read(path) reads a file."
-        )
+    available = column_names(data)
     spelling = {name: find_column(available, name) for name in required}
     for name in optional:
         try:
@@ -78,7 +85,10 @@ def select_columns(data: Data, required: Iterable[str], optional: Iterable[str] 
         name: (source[found] if found in source else source.index.get_level_values(found)).array
         for name, found in spelling.items()
     }
-    return Table(pd.DataFrame(columns, index=source.index, copy=True), grid)
+    frame = pd.DataFrame(columns, index=source.index, copy=True)
+    if origin := grid or source_grid(source):
+        remember_grid(frame, origin, "some")
+    return Table(frame, grid)
 
 
 def resolve_coords(coords: Sequence[str], geometry: str | None) -> tuple[tuple[str, ...], str]:
@@ -103,22 +113,45 @@ class Layout:
     inputs: tuple[str, ...]
     longitude_centre: float | None
     design: Design
+    georeference: Georeference | None = None
 
-    def complete(self, table: Table, *, skip_incomplete: bool) -> np.ndarray:
-        """Which rows have every input. The rest are an error, or are skipped with a warning."""
-        if not skip_incomplete:
-            _refuse_missing(table.frame, self.inputs, "Fill those values, or drop the rows.")
-        missing = table.frame[list(self.inputs)].isna()
-        incomplete = missing.any(axis=1).to_numpy()
-        if incomplete.all():
-            raise ValueError("There is no complete row to predict at. Give at least one.")
-        if incomplete.any():
-            warn(
-                f"{', '.join(missing.columns[missing.any()])} is missing in "
-                f"{describe_rows(table.frame, incomplete)}, which are left out or left as NaN.",
-                DataWarning,
+    def usable(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows have every input, at values that the model can predict from."""
+        return ~np.logical_or.reduce([flaw.rows for flaw in self._flaws(frame)])
+
+    def complete(self, frame: pd.DataFrame, may_skip: bool | np.ndarray) -> np.ndarray:
+        """`usable`, with a warning of the other rows that `may_skip` marks, and else an error."""
+        flaws = [flaw for flaw in self._flaws(frame) if flaw.rows.any()]
+        usable = np.ones(len(frame), dtype=bool)
+        for rows, problem, cure in flaws:
+            refuse_rows(frame, rows & ~np.asarray(may_skip), problem, cure)
+            usable &= ~rows
+        if not usable.any():
+            raise ValueError(
+                f"There is no complete row to predict at. {flaws[0].problem}. {flaws[0].cure}"
             )
-        return ~incomplete
+        for rows, problem, _ in flaws:
+            where = describe_rows(frame, rows)
+            warn(f"{problem} in {where}, which are left out or left as NaN.", DataWarning)
+        return usable
+
+    def _flaws(self, frame: pd.DataFrame) -> Iterator[Flaw]:
+        """Each row's first reason to be unusable."""
+        left = np.ones(len(frame), dtype=bool)
+        missing = (
+            Flaw(frame[n].isna().to_numpy(), f"Column {n!r} is missing", _FILL) for n in self.inputs
+        )
+        for flaw in (*missing, *_coordinate_flaws(frame, self.coords, self.longitude_centre)):
+            yield flaw._replace(rows=flaw.rows & left)
+            left &= ~flaw.rows
+        if self.design.columns and left.any():
+            positions = np.flatnonzero(left)
+            located = _located(frame[left], self.coords, self.longitude_centre)[0]
+            for flaw in self.design.flaws(located):
+                rows = np.zeros_like(left)
+                rows[positions] = flaw.rows
+                yield flaw._replace(rows=rows & left)
+                left &= ~rows
 
     def rows(self, frame: pd.DataFrame) -> Rows:
         """Rows of any frame that has all the inputs."""
@@ -146,7 +179,10 @@ def learn_layout(
             f"{len(frame):,} rows. A model needs at least {_FEWEST_OBSERVATIONS}."
         )
     observed = frame[is_observed]
-    _refuse_missing(observed, inputs, "Fill those values, or drop the rows.")
+    for name in inputs:
+        refuse_rows(
+            observed, observed[name].isna().to_numpy(), f"Column {name!r} is missing", _FILL
+        )
     warn_fill_values(observed, formula.columns)
     centre = None
     if geometry == "sphere":
@@ -155,26 +191,40 @@ def learn_layout(
         centre = central_longitude(np.nan_to_num(lon, posinf=0, neginf=0))
     observed, xy = _located(observed, coords, centre)
     design, matrix = learn_design(formula, observed)
-    layout = Layout(formula, coords, inputs, centre, design)
+    layout = Layout(formula, coords, inputs, centre, design, georeference_along(frame, coords))
     return layout, Rows(observed, xy, matrix, y[is_observed]), is_observed
 
 
-def _refuse_missing(frame: pd.DataFrame, columns: Iterable[str], cure: str) -> None:
-    for name in columns:
-        refuse_rows(frame, frame[name].isna().to_numpy(), f"Column {name!r} is missing", cure)
+def georeference_along(frame: pd.DataFrame, coords: Sequence[str]) -> Georeference | None:
+    """The georeference whose axes are two of these columns, from their grid or else their names."""
+    grid = source_grid(frame)
+    own = grid.georeference if grid else None
+    if own and (named := own.named(coords)):
+        return named
+    pair = find_lon_lat(coords)
+    return Georeference(pair) if pair else None
+
+
+def _coordinate_flaws(
+    frame: pd.DataFrame, coords: tuple[str, ...], longitude_centre: float | None
+) -> Iterator[Flaw]:
+    columns = {name: numbers(frame, name) for name in coords}
+    for name, values in columns.items():
+        yield Flaw(np.isinf(values), f"Coordinate {name!r} is infinite", "Drop those rows.")
+    if longitude_centre is not None:
+        lon, lat = coords
+        cure = "Check that the two are not swapped; if they are not degrees, use geometry='plane'."
+        yield Flaw(abs(columns[lat]) > 90, f"Latitude {lat!r} is beyond 90 degrees", cure)
+        yield Flaw(abs(columns[lon]) > 540, f"Longitude {lon!r} is out of range", cure)
 
 
 def _located(
     frame: pd.DataFrame, coords: tuple[str, ...], longitude_centre: float | None
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Check the coordinates, and wrap the longitude so that a trend in it has no jump."""
-    columns: dict[str, Any] = {name: numbers(frame, name) for name in coords}
-    for name, values in columns.items():
-        refuse_rows(frame, np.isinf(values), f"Coordinate {name!r} is infinite", "Drop those rows.")
+    for flaw in _coordinate_flaws(frame, coords, longitude_centre):
+        refuse_rows(frame, *flaw)
+    columns = {name: numbers(frame, name) for name in coords}
     if longitude_centre is not None:
-        lon, lat = coords
-        cure = "Check that the two are not swapped; if they are not degrees, use geometry='plane'."
-        refuse_rows(frame, abs(columns[lat]) > 90, f"Latitude {lat!r} is beyond 90 degrees", cure)
-        refuse_rows(frame, abs(columns[lon]) > 540, f"Longitude {lon!r} is out of range", cure)
-        columns[lon] = wrap_longitude(columns[lon], longitude_centre)
+        columns[coords[0]] = wrap_longitude(columns[coords[0]], longitude_centre)
     return frame.assign(**columns), np.column_stack(list(columns.values()))

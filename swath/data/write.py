@@ -10,14 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.atomic import atomic_path, check_writable
-from swath.data.grid import as_dataset, flatten, grid_of
+from swath.data.georeference import mapping_name
+from swath.data.grid import as_dataset, flatten, grid_of, source_grid
 from swath.data.regular import horizontal_axes, regular_grid_of
-from swath.data.writers.geotiff import place, write_geotiff
-from swath.data.writers.netcdf import write_netcdf
-from swath.data.writers.table import write_text
+from swath.data.times import holds_times
+from swath.data.unpacking import unpack
+from swath.data.writers.geotiff import north_up, write_geotiff
+from swath.data.writers.netcdf import storable, write_netcdf
+from swath.data.writers.table import write_parquet, write_text
 
-# Kinds of index, as pandas.cut makes, that NetCDF can hold only as text.
-_LABEL_TYPES = ("interval", "categorical")
+# GDAL keeps what a GeoTIFF cannot, such as a rotated pole, in a file beside it, and believes that.
+_SIDECAR = ".aux.xml"
 _FORMATS = {
     ".nc": "netcdf",
     ".nc4": "netcdf",
@@ -45,13 +48,13 @@ def write(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathL
     if isinstance(result, str | os.PathLike):
         raise ValueError("Give the result first and the path second: swath.write(result, path).")
     kind, result = output_format(path), as_dataset(result)
-    with atomic_path(path) as partial:
+    with atomic_path(path, _SIDECAR if kind == "geotiff" else None) as partial:
         if kind == "netcdf":
             write_netcdf(as_grid(result), partial)
         elif kind == "geotiff":
             write_geotiff(as_grid(result), partial)
         elif kind == "parquet":
-            _as_table(result).to_parquet(partial, index=False)
+            write_parquet(_as_table(result), partial)
         else:
             write_text(_as_table(result), partial, "\t" if kind == "tsv" else ",")
 
@@ -69,50 +72,76 @@ def check_output(locations: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Raise now the error that writing results at these locations would raise later."""
     check_writable(path)
     if output_format(path) == "geotiff":
-        place(as_grid(locations))
+        north_up(as_grid(locations))
+    elif output_format(path) == "netcdf":
+        storable(as_grid(locations))
 
 
 def as_grid(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
-    """Return points on the regular grid that they lie on. Anything else keeps its shape."""
+    """Return points, or stacked cells, on the regular grid that they lie on, if there is one."""
     points = _as_dataset(result)
-    axes = horizontal_axes(points) if len(points.dims) == 1 else None
-    if axes is None:
+    axes = horizontal_axes(points)
+    along = {points[name].dims for name in axes or ()}
+    is_stacked = isinstance(result, xr.Dataset) and any(
+        i.nlevels > 1 for i in result.indexes.values()
+    )
+    if axes is None or len(along) > 1 or len(dims := along.pop()) > 1:
         return points
-    frame = _as_table(points)
+    if len(points.dims) > 1 and not is_stacked:
+        return points
+    labels = {str(name): var for name, var in points.coords.items() if var.dims == dims}
     times = [
-        str(name)
-        for name, var in points.coords.items()
-        if var.dtype.kind == "M" or var.attrs.get("axis") == "T"
+        name
+        for name, var in labels.items()
+        if var.attrs.get("axis") == "T" or holds_times(pd.Series(var.values))
     ]
-    found = regular_grid_of(frame, [*times[:1], axes[1], axes[0]])
+    names = [*times[:1], axes[1], axes[0]]
+    found = regular_grid_of(pd.DataFrame({name: points[name].values for name in names}), names)
     if found is None:
         return points.set_coords(axes)
     grid, cells = found
-    source = np.full(grid.size, -1)
-    source[cells] = np.arange(len(cells))
-    names = [str(name) for name, var in points.items() if name not in grid.dims and var.ndim]
-    filled = frame[names].reindex(source)
-    gridded = grid.unflatten({name: _plain(filled[name]) for name in names})
-    for name, variable in gridded.variables.items():
-        variable.attrs = dict(points[name].attrs)
-    scalars = {name: var for name, var in points.variables.items() if var.ndim == 0}
-    return gridded.assign_coords(scalars).assign_attrs(points.attrs)
+    moved = points.reset_coords(list(set(labels) - set(dims))).drop_vars(names, errors="ignore")
+    moved = moved.assign_coords({dims[0]: cells}).reindex({dims[0]: np.arange(grid.size)})
+    variables = {
+        name: var.transpose(..., *dims).unstack(
+            {dims[0]: dict(zip(grid.dims, grid.shape, strict=True))}
+        )
+        if dims[0] in var.dims
+        else var
+        for name, var in moved.variables.items()
+        if name != dims[0] and (name not in labels or is_stacked)
+    }
+    coords = {name: variables.pop(name) for name in points.coords if name in variables}
+    coords |= {
+        name: xr.Variable(name, axis.values, points[name].attrs)
+        for name, axis in grid.coords.items()
+    }
+    return xr.Dataset(variables, coords, points.attrs)
 
 
 def _as_dataset(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
+    """The result as a Dataset of physical values, with no index that a file could not hold."""
     if isinstance(result, xr.Dataset):
-        bands = {n: i for n, i in result.indexes.items() if i.inferred_type in _LABEL_TYPES}
-        return result.assign_coords({n: _plain(i.to_series()) for n, i in bands.items()})
+        stacked = [dim for dim in result.dims if result.get_index(dim).nlevels > 1]
+        result = result.reset_index(stacked)
+        variables = {name: unpack(str(name), var) for name, var in result.variables.items()}
+        for name, variable in variables.items():
+            if mapping := mapping_name(result.variables[name]):
+                variable.attrs["grid_mapping"] = mapping
+        coords = {name: variables.pop(name) for name in result.coords}
+        return xr.Dataset(variables, coords, result.attrs)
     frame = _as_table(result)
     grid = grid_of(frame)
     if grid is None:
-        points = xr.Dataset({str(n): ("point", _plain(column)) for n, column in frame.items()})
-        return points.set_coords([n for n, var in points.items() if var.dtype.kind == "M"])
+        points = xr.Dataset({str(n): ("point", _values(column)) for n, column in frame.items()})
+        points = points.set_coords([str(n) for n, column in frame.items() if holds_times(column)])
+        reference = source.georeference if (source := source_grid(frame)) else None
+        return reference.label(points) if reference else points
     labels = grid.labels()
-    dataset = grid.unflatten({n: _plain(frame[n]) for n in frame.columns if n not in labels})
-    for name, variable in dataset.data_vars.items():
-        variable.attrs.update(grid.attrs.get(str(name), {}))
-    return dataset
+    dataset = grid.unflatten({n: _values(frame[n]) for n in frame.columns if n not in labels})
+    for name, values in dataset.data_vars.items():
+        values.attrs.update(grid.attrs.get(str(name), {}))
+    return dataset.reset_index(list(grid.stacked))
 
 
 def _as_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
@@ -125,8 +154,8 @@ def _as_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
     return frame.drop(columns=[d for d in grid.dims if d in frame and d not in result.variables])
 
 
-def _plain(column: pd.Series) -> np.ndarray:
-    """Return values of a type that NetCDF can hold."""
-    if column.dtype.kind in "biufM":
-        return column.to_numpy()
-    return column.astype("str").fillna("").to_numpy(dtype=object)
+def _values(column: pd.Series) -> np.ndarray:
+    """A column as a NumPy array, with NaN for a missing number."""
+    if column.dtype.kind in "biuf" and column.hasnans:
+        return column.to_numpy(float, na_value=np.nan)
+    return column.to_numpy()

@@ -6,18 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from swath.data.conforming import conform, foreign_axes, warn_if_far
+from swath.data.georeference import Georeference
+from swath.data.grid import as_dataset, count_cells
 from swath.data.rows import Data, Rows, Table, select_columns
 from swath.results.fittable import Fittable
+from swath.results.memory import require_memory
+
+# A row's coordinates, results and working arrays, and each of its columns with their copies.
+_BYTES_A_ROW, _BYTES_A_COLUMN = 200, 32
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """`rows` are those of `table` that `kept` marks. `labels` are the columns that locate one."""
+    """`rows` are those of `table` that `kept` marks. `labels` are the columns that locate one.
+
+    `inherited` is the model's georeference, which places that state no CRS take for their own.
+    """
 
     table: Table
     kept: np.ndarray
     rows: Rows
     labels: tuple[str, ...]
+    inherited: Georeference | None = None
+    time: str | None = None
 
     def dataset(self, variables: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Values for `rows`, with any leading `draw` axis, on the grid or along `row`."""
@@ -25,6 +37,8 @@ class Places:
         if grid is None:
             dim = "point" if "row" in self.labels else "row"
             coords = {name: (dim, frame[name].to_numpy()) for name in self.labels}
+            if self.time:
+                coords[self.time] += ({"axis": "T"},)  # type: ignore[assignment]
             index = frame.index if frame.index.nlevels == 1 else range(len(frame))
             result = xr.Dataset(coords={**coords, dim: np.asarray(index)})
             dims, shape, attrs = (dim,), (len(frame),), {}
@@ -37,7 +51,7 @@ class Places:
                 values, known = np.full((*lead, len(frame)), np.nan), values
                 values[..., self.kept] = known
             result[name] = (("draw",) * len(lead) + dims, values.reshape(lead + shape), dict(attrs))
-        return result
+        return self.inherited.label(result) if self.inherited else result
 
 
 def find_places(
@@ -45,23 +59,52 @@ def find_places(
 ) -> Places:
     """The rows of `new`, or of the model's own data, with the columns `also` carried along.
 
-    In a table that the user passes, a row that lacks an input is an error. A grid has such cells
-    as a matter of course, and so may the model's own gaps: those are skipped with a warning.
+    In a table that the user passes, a row that lacks a usable input is an error. A grid has such
+    cells as a matter of course, and so may gaps: those are skipped with a warning.
     """
-    layout = model.layout
-    response = layout.formula.response_columns if observed_only else ()
-    source = model.data if new is None else new
-    table = select_columns(source, [*response, *layout.inputs, *also], model.optional_columns)
+    layout, responses = model.layout, model.layout.formula.response_columns
+    response = responses if observed_only else ()
+    source = as_dataset(model.data if new is None else new)
+    axes = None if new is None else foreign_axes(layout, source, [*responses, *layout.inputs])
+    located, inputs = locating_columns(model, axes)
+    required = [*response, *inputs, *also]
+    if isinstance(source, xr.Dataset):
+        _require_memory(model, count_cells(source, required), len(required))
+    table = select_columns(source, required, model.optional_columns)
+    frame = table.frame
     if new is None:
-        table = Table(table.frame, model.grid)
-    if table.frame.empty:
+        table = Table(frame, model.grid)
+    elif not frame.empty:
+        frame = conform(frame, layout, model.data, axes)
+    if frame.empty:
         raise ValueError("The data have no rows. Give at least one.")
-    kept = np.ones(len(table.frame), dtype=bool)
-    if observed_only:
-        kept = table.frame[list(response)].notna().all(axis=1).to_numpy(copy=True)
-        if not kept.any():
-            raise ValueError(f"No row has a value of {model.response!r} to compare with.")
+    is_gap = np.zeros(len(frame), dtype=bool)
+    if all(name in frame for name in responses):
+        is_gap = frame[list(responses)].isna().any(axis=1).to_numpy()
+    kept = ~is_gap if observed_only else np.ones(len(frame), dtype=bool)
+    if not kept.any():
+        raise ValueError(f"No row has a value of {model.response!r} to compare with.")
     lenient = new is None or table.grid is not None
-    kept[kept] = layout.complete(Table(table.frame[kept], None), skip_incomplete=lenient)
-    labels = (*model.coords, *([model.time] if model.time else []))
-    return Places(table, kept, layout.rows(table.frame[kept]), labels)
+    kept[kept] = layout.complete(frame[kept], lenient or is_gap[kept])
+    rows = layout.rows(frame[kept])
+    if new is not None:
+        warn_if_far(rows.xy, model.observed.xy, layout)
+    inherited = axes if axes and axes.mapping else layout.georeference
+    labels = (*located, *([model.time] if model.time else []))
+    return Places(table, kept, rows, labels, inherited, model.time)
+
+
+def locating_columns(model: Fittable, axes: Georeference | None) -> tuple[list[str], list[str]]:
+    """The model's coordinates and all its inputs, with `axes` in place of its own two."""
+    own = model.layout.georeference
+    stand_ins = dict(zip(own.axes, axes.axes, strict=True)) if own and axes else {}
+    coords, inputs = (
+        [stand_ins.get(n, n) for n in names] for names in (model.coords, model.layout.inputs)
+    )
+    return coords, inputs
+
+
+def _require_memory(model: Fittable, cells: int, columns: int) -> None:
+    needed = cells * (_BYTES_A_ROW + _BYTES_A_COLUMN * (columns + len(model.design.names)))
+    advice = 'Use fit.predict(grid, store="filled.zarr"), which works a piece at a time.'
+    require_memory(f"A grid of {cells:,} cells", needed, advice)

@@ -12,7 +12,7 @@ from scipy import stats
 
 from swath.data.regular import regular_lines
 from swath.data.rows import Rows
-from swath.data.times import time_values
+from swath.data.times import time_values, times_like
 from swath.results.fittable import Fittable
 
 
@@ -72,7 +72,9 @@ def rows_at_one_time(model: Fittable, rows: Rows, time: Any) -> tuple[np.ndarray
         distinct, index = np.unique(times, return_inverse=True)
         chosen = distinct[np.argmax(np.bincount(index, np.isnan(rows.y) + 1e-9))]
     else:
-        chosen = time_values(pd.DataFrame({"time": [time]}), "time")[0]
+        asked = pd.DataFrame({"time": [time]})
+        asked["time"] = times_like(asked, "time", model.observed.frame[model.time])
+        chosen = time_values(asked, "time")[0]
         if chosen not in times:
             known = rows.frame[model.time]
             raise ValueError(f"No row has time {time}; they run {known.min()} to {known.max()}.")

@@ -1,5 +1,6 @@
 """The saved fit: one NetCDF file of plain arrays and JSON, described in docs/saved-fits.md."""
 
+import ast
 import json
 import os
 from dataclasses import dataclass
@@ -12,7 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.atomic import atomic_path
-from swath.data.grid import Grid, remember_grid
+from swath.data.formula import FirstRules, parse_formula
+from swath.data.grid import Grid, remember_grid, source_grid
+from swath.data.storage import decode_column, encode_column
+from swath.errors import DataWarning, warn
 from swath.results.fittable import Fittable
 
 FORMAT_VERSION = 1
@@ -42,6 +46,7 @@ def save_fit(model: Fittable, idata: xr.DataTree, path: str | os.PathLike[str]) 
         return {"swath_array": name}
 
     recipe = {
+        "formula_rules": 1 if isinstance(model.formula, FirstRules) else 2,
         "model": model.name,
         "formula": model.formula,
         "coords": model.coords,
@@ -59,8 +64,8 @@ def save_fit(model: Fittable, idata: xr.DataTree, path: str | os.PathLike[str]) 
     )
     tree["swath_data"] = _frame_to_dataset(model.data)
     tree["swath_arrays"] = xr.Dataset(arrays)
-    if model.grid is not None:
-        tree["swath_grid"] = model.grid.to_dataset()
+    if grid := model.grid or source_grid(model.data):
+        tree["swath_grid"] = grid.to_dataset().assign_attrs(rows="whole" if model.grid else "some")
     # The checksums make a damaged file fail to load, where it might have given other numbers.
     packed = {"zlib": True, "complevel": 1, "fletcher32": True}
     encoding = {
@@ -94,7 +99,10 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
         )
         data = _dataset_to_frame(tree["swath_data"].to_dataset())
         if "swath_grid" in tree.children:
-            remember_grid(data, Grid.from_dataset(tree["swath_grid"].to_dataset()))
+            cells = _times_as_saved(tree["swath_grid"].to_dataset(), data)
+            remember_grid(data, Grid.from_dataset(cells), cells.attrs.get("rows", "whole"))
+        if recipe.get("formula_rules", 1) == 1:
+            recipe["formula"] = _under_first_rules(recipe["formula"])
     except (OSError, RuntimeError, KeyError, AttributeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a saved fit ({error}). Copy it again from its "
@@ -105,6 +113,28 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
         for variable in node.variables.values():
             variable.encoding = {}
     return SavedFit(recipe, data, idata)
+
+
+def _under_first_rules(formula: str) -> FirstRules:
+    terms = parse_formula(FirstRules(formula)).expressions.values()
+    if any(isinstance(node, ast.BitXor) for term in terms for node in ast.walk(term.tree)):
+        warn(
+            f"When this fit was made, ^ inside a term of {formula!r} meant exclusive-or, and it "
+            "still does here. If you meant a power, fit the model again.",
+            DataWarning,
+        )
+    return FirstRules(formula)
+
+
+def _times_as_saved(cells: xr.Dataset, data: pd.DataFrame) -> xr.Dataset:
+    """Undo xarray's decoding of a time that the model took as numbers, and keep its epoch."""
+    numeric = {name.casefold() for name in data.select_dtypes("number")}
+    counted = {
+        name: xr.coders.CFDatetimeCoder().encode(variable)
+        for name, variable in cells.variables.items()
+        if str(name).casefold() in numeric
+    }
+    return cells.assign_coords(counted)
 
 
 def _check_format(found: Any, path: str | os.PathLike[str]) -> None:
@@ -131,41 +161,16 @@ def _attribute(value: Any) -> Any:
 def _frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     """Columns go under their position, since NetCDF does not take every name."""
     index = frame.index if frame.index.nlevels == 1 else pd.RangeIndex(len(frame))
-    variables = {f"column_{i}": _encode(column) for i, (_, column) in enumerate(frame.items())}
-    variables["index"] = _encode(index.to_series())
+    variables = {
+        f"column_{i}": encode_column(column) for i, (_, column) in enumerate(frame.items())
+    }
+    variables["index"] = encode_column(index.to_series())
     return xr.Dataset(variables, attrs={"columns": json.dumps(list(frame.columns))})
 
 
 def _dataset_to_frame(dataset: xr.Dataset) -> pd.DataFrame:
     names = json.loads(dataset.attrs["columns"])
-    frame = pd.DataFrame({name: _decode(dataset[f"column_{i}"]) for i, name in enumerate(names)})
-    return frame.set_axis(pd.Index(_decode(dataset["index"])))
-
-
-def _encode(column: pd.Series) -> xr.Variable:
-    """Numbers as they are, times as integers, and anything else as codes into a list of levels."""
-    if column.dtype.kind in "biuf":
-        native = isinstance(column.dtype, np.dtype) or not column.hasnans
-        return xr.Variable(
-            "row", column.to_numpy() if native else column.to_numpy(float, na_value=np.nan)
-        )
-    if column.dtype.kind in "mM":
-        zone = getattr(column.dtype, "tz", None)
-        times = (column.dt.tz_convert(None) if zone else column).to_numpy()
-        attrs = {"time_type": str(times.dtype), "zone": str(zone or "")}
-        return xr.Variable("row", times.view("int64"), attrs)
-    is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    codes, levels = (column.cat.codes, column.cat.categories) if is_category else column.factorize()
-    attrs = {"levels": json.dumps(levels.tolist(), default=str), "category": str(int(is_category))}
-    return xr.Variable("row", np.asarray(codes, dtype="int32"), attrs)
-
-
-def _decode(variable: xr.DataArray) -> pd.Series:
-    attrs = variable.attrs
-    if "time_type" in attrs:
-        times = pd.Series(variable.values.view(attrs["time_type"]))
-        return times.dt.tz_localize("UTC").dt.tz_convert(attrs["zone"]) if attrs["zone"] else times
-    if "levels" in attrs:
-        column = pd.Series(pd.Categorical.from_codes(variable.values, json.loads(attrs["levels"])))
-        return column if attrs["category"] == "1" else column.astype(object).infer_objects()
-    return pd.Series(variable.values)
+    frame = pd.DataFrame(
+        {name: decode_column(dataset[f"column_{i}"].variable) for i, name in enumerate(names)}
+    )
+    return frame.set_axis(pd.Index(decode_column(dataset["index"].variable)))

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,15 @@ import numpy as np
 import xarray as xr
 
 from swath.data.atomic import check_writable
-from swath.data.grid import as_dataset
-from swath.data.names import find_column
+from swath.data.conforming import conform, foreign_axes
+from swath.data.grid import Grid, as_dataset
 from swath.data.rows import Data, select_columns
+from swath.data.unpacking import unpack
+from swath.data.writers.netcdf import storable
 from swath.errors import DataWarning, warn
 from swath.inference.progress import progress
 from swath.results.fittable import Fittable
+from swath.results.places import locating_columns
 
 #: Small chunks are joined into pieces of up to this size, since each piece has a fixed cost.
 CELLS_IN_A_PIECE = 1_000_000
@@ -39,34 +42,37 @@ def stream_to_zarr(
         raise ValueError(f"{store} exists already. Remove it, or choose another name.")
     target = check_writable(store)
     grid = _as_grid(model, new)
+    layout = model.layout
+    axes = foreign_axes(layout, grid, [*model.optional_columns, *layout.inputs])
+    inputs = locating_columns(model, axes)[1]
+    grid = layout.georeference.label(grid) if layout.georeference else grid
     corner = grid.isel({dim: slice(2) for dim in grid.dims})
-    cells = select_columns(corner, model.layout.inputs, model.optional_columns).grid
+    cells = select_columns(corner, inputs, model.optional_columns).grid
     assert cells is not None
     sizes = {dim: grid.sizes[dim] for dim in cells.dims}
     chunks, piece = _chunks_and_piece(grid, sizes)
     starts = list(itertools.product(*(range(0, sizes[dim], piece[dim]) for dim in sizes)))
-    inputs = [find_column([*grid.variables, *grid.dims], name) for name in model.layout.inputs]
 
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
     try:
-        writer, incomplete = _Writer(scratch / "store", grid, cells.coords, sizes, chunks), 0
+        writer, incomplete = _Writer(scratch / "store", grid, cells, sizes, chunks), 0
         with progress("Predicting", len(starts), progressbar) as tick:
             for start in starts:
                 region = {d: slice(at, at + piece[d]) for d, at in zip(sizes, start, strict=True)}
                 part = grid.isel(region)
-                table = select_columns(part, inputs).frame
-                lacking = table.isna().any(axis=1)
+                table = select_columns(part, inputs, model.optional_columns)
+                lacking = ~layout.usable(conform(table.frame, layout, model.data, axes))
                 incomplete += int(lacking.sum())
                 if not lacking.all():
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", ".* left out or left as NaN", DataWarning)
                         writer.write(predict(part), region)
-                writer.write_coords(part, region)
+                writer.write_coords((table.grid or cells).coords, region)
                 tick()
         if incomplete == math.prod(sizes.values()):
             raise ValueError("There is no complete cell to predict at. Give at least one.")
         if incomplete:
-            message = f"{incomplete:,} cells lack a coordinate or covariate, and are left as NaN."
+            message = f"{incomplete:,} cells lack a usable coordinate or covariate, and are NaN."
             warn(message, DataWarning)
         writer.finish()
         (scratch / "store").rename(target)
@@ -79,7 +85,8 @@ def _as_grid(model: Fittable, new: Data | None) -> xr.Dataset:
     if isinstance(new, xr.Dataset | xr.DataArray):
         return as_dataset(new)
     source = model.data if new is None else new
-    table = select_columns(source, model.layout.inputs, model.optional_columns)
+    inputs = locating_columns(model, foreign_axes(model.layout, source))[1]
+    table = select_columns(source, inputs, model.optional_columns)
     grid = model.grid if new is None else table.grid
     if grid is None:
         raise ValueError(
@@ -114,25 +121,25 @@ class _Writer:
         self,
         path: Path,
         grid: xr.Dataset,
-        coords: Any,
+        cells: Grid,
         sizes: dict[str, int],
         chunks: dict[str, int],
     ) -> None:
         import zarr
 
-        self.sizes, self.chunks = sizes, chunks
+        self.sizes, self.chunks, coords = sizes, chunks, cells.coords
         # A swath's longitudes and latitudes are as large as the result.
         self.large = [
-            name for name in coords if grid[name].ndim > 1 and grid[name].dtype.kind == "f"
+            name for name in coords if coords[name].ndim > 1 and coords[name].dtype.kind == "f"
         ]
         self.auxiliary = " ".join(name for name in coords if name not in sizes)
         self.attrs = {name: coords[name].attrs for name in self.large}
         small = {
-            name: (variable.dims, grid[name].values, variable.attrs)
+            name: unpack(name, grid[name].variable) if variable.ndim else variable
             for name, variable in coords.items()
             if name not in self.large
         }
-        xr.Dataset(coords=small).to_zarr(path, consolidated=False, zarr_format=3)
+        storable(xr.Dataset(coords=small)).to_zarr(path, consolidated=False, zarr_format=3)
         self.group = zarr.open_group(path, mode="r+")
 
     def write(self, prediction: xr.Dataset, region: dict[str, slice]) -> None:
@@ -141,9 +148,9 @@ class _Writer:
         for name, values in prediction.items():
             self._put(str(name), values.variable, values.attrs | link, region)
 
-    def write_coords(self, part: xr.Dataset, region: dict[str, slice]) -> None:
+    def write_coords(self, coords: Mapping[str, xr.Variable], region: dict[str, slice]) -> None:
         for name in self.large:
-            self._put(name, part[name].variable, self.attrs[name], region)
+            self._put(name, coords[name], self.attrs[name], region)
 
     def finish(self) -> None:
         import zarr

@@ -9,7 +9,9 @@ import pandas as pd
 from swath.data.names import fold
 from swath.data.readers.cells import MISSING_VALUES, glance
 from swath.data.readers.options import warn
+from swath.data.times import first_value, in_calendar
 
+_CALENDARS = ("noleap", "all_leap", "360_day", "julian", "standard", "proleptic_gregorian")
 _CLOCK = r"(?:(?:,? +|t)\d{1,2}:\d\d.*)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
@@ -54,6 +56,18 @@ def to_dates(name: str, text: pd.Series, dayfirst: bool | None) -> pd.Series | N
             f"one. Correct it, mark it with missing= (--missing), or set {_ORDER_CURE}."
         )
     return lower.map(naive_utc(times).set_axis(distinct)).reindex(text.index)
+
+
+def stated_calendar(frame: pd.DataFrame) -> str | None:
+    """Return the model calendar that a column `calendar` names, as `swath.write` gives one."""
+    named = frame["calendar"].dropna().unique() if "calendar" in frame else []
+    return str(named[0]) if len(named) == 1 and named[0] in _CALENDARS else None
+
+
+def to_calendar(name: str, column: pd.Series, calendar: str) -> pd.Series | None:
+    """Return a column of ISO dates in a calendar, or None if it holds something else."""
+    is_iso = re.match(r"-?\d{4,}-\d\d-\d\d", str(first_value(column)))
+    return in_calendar(column.to_frame(name), name, calendar) if is_iso else None
 
 
 def dates_from_numbers(name: str, numbers: pd.Series) -> pd.Series:

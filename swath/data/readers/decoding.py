@@ -26,8 +26,8 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _WORD_WITH_ACCENT = re.compile(r"[A-Za-z]{0,20}[^\x00-\x7f]+[A-Za-z]*")
 _AS_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 _ENCODING_CURE = "encoding='cp1251' (--encoding cp1251), or cp1250, cp1252, gbk, cp932, cp949"
-_FORMATS = "swath reads CSV, TSV, Parquet, NetCDF, Zarr, GeoTIFF, JPEG 2000, HDF5 and HDF4"
-_SPREADSHEET = "It is a spreadsheet workbook. Save the sheet as CSV and read that."
+_FORMATS = "swath reads CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF, JPEG 2000, HDF5 and HDF4"
+_SPREADSHEET = "It is a spreadsheet workbook, but not a plain .xlsx. Save it as that, or as CSV."
 
 
 def decompress(data: bytes) -> bytes:

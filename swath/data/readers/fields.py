@@ -6,24 +6,26 @@ their coordinates and unpacking their values is then the same for all.
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
-import psutil
 import xarray as xr
 from numpy.typing import NDArray
 
-from swath.data.grid import flatten, is_grid_mapping
+from swath.data.georeference import is_grid_mapping
+from swath.data.grid import flatten
 from swath.data.names import LATITUDE_NAMES, LONGITUDE_NAMES, find_column, fold, list_names
 from swath.data.readers.options import ReadOptions, warn
-from swath.data.readers.unpacking import unpack
+from swath.limits import available_memory
 
 _BOUNDS = ("bounds", "climatology")
+_UNNAMED = re.compile(r"axis_[\d_]+|phony_dim_\d+")
 _DEGREES = re.compile(r"degrees?_?(east|north|e|n)", re.IGNORECASE)
 
 
@@ -35,6 +37,7 @@ class Field:
     sizes: dict[str, int]
     attrs: dict[str, Any]
     load: Callable[[], NDArray[Any]]
+    encoding: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
@@ -59,6 +62,7 @@ class Field:
 
 def read_fields(all_fields: list[Field], options: ReadOptions) -> pd.DataFrame:
     """Return a table of the fields that were asked for, or else of the file's main grid."""
+    options = _with_group(all_fields, options)
     fields = _visible(all_fields, options.group)
     coordinates = _coordinate_names(fields)
     bounds = {str(field.attrs.get(key)) for field in fields.values() for key in _BOUNDS}
@@ -87,8 +91,34 @@ def read_fields(all_fields: list[Field], options: ReadOptions) -> pd.DataFrame:
         if name in names + shaping
         or (name in coordinates and (not shaping or field.axes <= widest))
     ]
-    dataset = xr.Dataset({name: _load(name, fields[name]) for name in needed})
+    _check_unnamed_axes([fields[name] for name in needed])
+    dataset = xr.Dataset({name: _load(fields[name]) for name in needed})
     return flatten(dataset.set_coords(coordinates & set(needed)), names)[0]
+
+
+def _with_group(fields: list[Field], options: ReadOptions) -> ReadOptions:
+    """Choose the group that holds the variables asked for, as "temp" or as "night/temp"."""
+    if options.group is not None or not options.columns or not _clashes(fields):
+        return options
+    homes = []
+    for column in options.columns:
+        wanted = fold(column).strip("/")
+        found = [f for f in fields if f"/{fold(f.path)}".endswith(f"/{wanted}")]
+        homes += [{f.group for f in found}] if found else []
+    # A variable settles the group even if its coordinates are kept in another.
+    sole = {group for groups in homes if len(groups) == 1 for group in groups}
+    chosen = sole if sole or not homes else set.intersection(*homes)
+    chosen = chosen - {""} or chosen
+    if len(chosen) != 1:
+        return options
+    names = [column.rpartition("/")[2] for column in options.columns]
+    return replace(options, group=chosen.pop(), columns=names)
+
+
+def _clashes(fields: list[Field]) -> list[Field]:
+    """The coordinates whose names occur in several groups."""
+    counts = Counter(f.name for f in fields)
+    return [f for f in fields if counts[f.name] > 1 and (f.is_geolocation or f.name in f.sizes)]
 
 
 def _visible(fields: list[Field], group: str | None) -> dict[str, Field]:
@@ -109,8 +139,7 @@ def _visible(fields: list[Field], group: str | None) -> dict[str, Field]:
         ]
         fields = inside + outside
     repeated = [name for name, count in Counter(f.name for f in fields).items() if count > 1]
-    clashes = [f for f in fields if f.name in repeated and (f.is_geolocation or f.name in f.sizes)]
-    if clashes:
+    if clashes := _clashes(fields):
         raise ValueError(
             f"Several of its groups have their own {clashes[0].name!r}. Choose one of "
             f"{list_names(g or '/' for g in groups)} with group= (--group)."
@@ -133,6 +162,8 @@ def _nearest_last(fields: list[Field], group: str) -> list[Field]:
 
 def _coordinate_names(fields: dict[str, Field]) -> set[str]:
     listed = " ".join(str(field.attrs.get("coordinates", "")) for field in fields.values()).split()
+    listed += " ".join(str(f.attrs.get("grid_mapping", "")) for f in fields.values()).split()
+    listed = [name.rstrip(":").rpartition("/")[2] for name in listed]
     return {
         name
         for name, field in fields.items()
@@ -181,7 +212,7 @@ def _check_one_grid(fields: dict[str, Field], columns: int) -> frozenset[tuple[s
             )
     cells = math.prod(size for _, size in axes)
     needed = 8 * cells * (columns + len(axes))
-    if needed > psutil.virtual_memory().total:
+    if needed > available_memory():
         raise ValueError(
             f"A table of its {cells:,} cells would take about {needed / 1e9:,.0f} GB. Read fewer "
             "variables with columns=[...], or cut out a region or a time with xarray."
@@ -189,7 +220,23 @@ def _check_one_grid(fields: dict[str, Field], columns: int) -> frozenset[tuple[s
     return axes
 
 
-def _load(name: str, field: Field) -> xr.Variable:
-    stored = xr.Variable(tuple(field.sizes), field.load(), field.attrs)
-    # Files that declare longitudes valid to 180 and then hold them to 360 are not rare.
-    return unpack(name, stored, check_range=name not in field.sizes and not field.is_geolocation)
+def _check_unnamed_axes(fields: list[Field]) -> None:
+    """Refuse to match axes by their lengths where two have the same."""
+    lengths = {
+        field.name: Counter(size for dim, size in field.axes if _UNNAMED.fullmatch(dim))
+        for field in fields
+    }
+    for (wide, many), (narrow, few) in itertools.permutations(lengths.items(), 2):
+        for size in (size for size in few if many[size] > few[size]):
+            raise ValueError(
+                f"{wide!r} has {many[size]} axes of length {size}, and the file does not say along "
+                f"which {narrow!r} runs. Load the arrays with h5py or pyhdf, and pass the model an "
+                "xarray Dataset that names the axes."
+            )
+
+
+def _load(field: Field) -> xr.Variable:
+    values = field.load()
+    attrs = {key: value for key, value in field.attrs.items() if key != "coordinates"}
+    encoding = {"dtype": values.dtype} | (field.encoding or {})
+    return xr.Variable(tuple(field.sizes), values, attrs, encoding)

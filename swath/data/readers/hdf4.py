@@ -9,25 +9,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 from numpy.typing import NDArray
 
+from swath.data.georeference import WGS84
 from swath.data.readers.fields import Field, read_fields
-from swath.data.readers.options import ReadOptions, import_geo
+from swath.data.readers.options import ReadOptions, import_geo, warn
+from swath.data.readers.raster import image_coordinates
+from swath.data.unpacking import KNOWN_SCALE
 
 _MODIS_RADIUS_M = 6371007.181
-_SINUSOIDAL = {
-    "grid_mapping_name": "sinusoidal",
-    "longitude_of_projection_origin": 0.0,
-    "false_easting": 0.0,
-    "false_northing": 0.0,
-    "earth_radius": _MODIS_RADIUS_M,
-    "crs_wkt": (
-        f'PROJCS["MODIS Sinusoidal",GEOGCS["Sphere",DATUM["Sphere",SPHEROID["Sphere",'
-        f'{_MODIS_RADIUS_M},0]],PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433]],'
-        'PROJECTION["Sinusoidal"],PARAMETER["longitude_of_center",0],'
-        'PARAMETER["false_easting",0],PARAMETER["false_northing",0],UNIT["metre",1]]'
-    ),
-}
+# HDF4's own rule is scale * (stored - offset). The products that keep to it, by their short names:
+_MULTIPLIED = r"M[OYC]D(0[3-8]|35|ATML2|16)"
+# Land temperature follows CF: scale * stored + offset.
+_OFFSET_LAST = r"M[OY]D(11|21)"
+# Reflectance and vegetation products give a power of ten to divide by. Their other factors, such as
+# 0.01 for an angle and 25 for the range to the sensor, multiply.
+_DIVIDED = r"M[OY]D(09|13)|VIP"
 
 
 def read_hdf4(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -46,20 +44,33 @@ def read_hdf4(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _list_fields(file: Any) -> list[Field]:
     metadata = file.attributes()
     named = re.search(r'SHORTNAME.*?"(\w+)"', metadata.get("CoreMetadata.0", ""), re.DOTALL)
-    grids = _eos_grids(metadata.get("StructMetadata.0", ""))
-    fields = [field for grid in grids.values() for field in grid]
+    fields = _eos_grids(metadata.get("StructMetadata.0", ""))
+    unnamed: dict[int, str] = {}
+    widest_first = sorted(file.datasets().items(), key=lambda entry: -len(entry[1][1]))
+    for dims, shape, *_ in dict(widest_first).values():
+        for i, size in enumerate(shape):
+            if dims[i].startswith("fakeDim"):
+                unnamed.setdefault(size, _axis_name(dims[i], size, i))
     for name, (dims, shape, *_) in file.datasets().items():
         item = file.select(name)
         # HDF-EOS appends the name of the swath or grid to each dimension.
         owner = dims[-1].partition(":")[2]
-        axes = [
-            _axis_name(dim, size, i) for i, (dim, size) in enumerate(zip(dims, shape, strict=True))
-        ]
-        attrs = _cf_attributes(item.attributes(), named[1] if named else "")
-        fields.append(
-            Field(f"{owner}/{name}", dict(zip(axes, shape, strict=True)), attrs, item.get)
-        )
+        axes = [_axis_name(dim, shape[i], i) for i, dim in enumerate(dims)]
+        if len(dims) == 1 and dims[0].startswith("fakeDim"):  # a coordinate, matched by its length
+            axes = [unnamed[shape[0]]]
+        attrs, doubt = _cf_attributes(item.attributes(), named[1] if named else "")
+        sizes, load = dict(zip(axes, shape, strict=True)), partial(_load, item, name, doubt)
+        fields.append(Field(f"{owner}/{name}", sizes, attrs, load, {KNOWN_SCALE: True}))
     return fields
+
+
+def _load(item: Any, name: str, doubt: str | None) -> NDArray[Any]:
+    if doubt:
+        warn(
+            f"{name!r} was unpacked by HDF4's rule, {doubt}. Some products divide by the factor, "
+            "or add the offset last, and swath does not know this one: check its user guide."
+        )
+    return item.get()
 
 
 def _axis_name(dim: str, size: int, position: int) -> str:
@@ -67,8 +78,8 @@ def _axis_name(dim: str, size: int, position: int) -> str:
     return f"axis_{position}_{size}" if dim.startswith("fakeDim") else dim.partition(":")[0]
 
 
-def _cf_attributes(attrs: dict[str, Any], product: str) -> dict[str, Any]:
-    """Restate the packing as CF's ``stored * scale_factor + add_offset``."""
+def _cf_attributes(attrs: dict[str, Any], product: str) -> tuple[dict[str, Any], str | None]:
+    """Restate the packing as CF's, and give the rule applied if it may be the wrong one."""
     attrs = {k: v.strip("\0 \n") if isinstance(v, str) else v for k, v in attrs.items()}
     if str(attrs.get("units", "")).lower() == "none":
         del attrs["units"]
@@ -76,68 +87,34 @@ def _cf_attributes(attrs: dict[str, Any], product: str) -> dict[str, Any]:
         attrs["units"] = re.sub(
             r"^Seconds since (\S+ \S+).*", r"seconds since \1", str(attrs["units"])
         )
-    scale, offset = attrs.pop("scale_factor", 1.0), attrs.pop("add_offset", 0.0)
-    # HDF4's rule is scale * (stored - offset). The land temperature products follow CF instead,
-    # and the reflectance and vegetation products give the number to divide by.
-    if re.match(r"M[OY]D(09|13)", product) and scale > 1:
+    scale, offset = float(attrs.pop("scale_factor", 1)), float(attrs.pop("add_offset", 0))
+    is_known = re.match("|".join([_MULTIPLIED, _OFFSET_LAST, _DIVIDED]), product)
+    doubt = f"{scale:g} * (stored - {offset:g})" if (scale > 1 or offset) and not is_known else None
+    if re.match(_DIVIDED, product) and scale in (10, 100, 1000, 10000):
         scale = 1 / scale
-    if not re.match(r"M[OY]D(11|21)", product):
+    if not re.match(_OFFSET_LAST, product):
         offset = -offset * scale
-    return (
-        attrs
-        if (scale, offset) == (1, 0)
-        else attrs | {"scale_factor": scale, "add_offset": offset}
-    )
+    packing = {} if (scale, offset) == (1, 0) else {"scale_factor": scale, "add_offset": offset}
+    return attrs | packing, doubt
 
 
-def _eos_grids(structure: str) -> dict[str, list[Field]]:
+def _eos_grids(structure: str) -> list[Field]:
     """Return the coordinates of each HDF-EOS grid, which the file gives only by its corners."""
-    grids = {}
+    fields = []
     for block in structure.split("GridName=")[1:]:
-        name = block.split('"')[1]
         entries = dict(reversed(re.findall(r"(\w+)=(\S+)", block)))
         if entries.get("Projection") not in ("GCTP_SNSOID", "GCTP_GEO"):
             continue
-        corners = f"{entries['UpperLeftPointMtrs']},{entries['LowerRightMtrs']}"
-        left, top, right, bottom = (float(part.strip("()")) for part in corners.split(","))
+        corners = f"{entries['UpperLeftPointMtrs']},{entries['LowerRightMtrs']}".split(",")
+        edges = [float(corner.strip("()")) for corner in corners]
+        crs = pyproj.CRS(proj="sinu", R=_MODIS_RADIUS_M)
         if entries["Projection"] == "GCTP_GEO":
-            left, top, right, bottom = map(_unpack_degrees, (left, top, right, bottom))
-        x = _centres(left, right, int(entries["XDim"]))
-        y = _centres(top, bottom, int(entries["YDim"]))
-        locate = _geographic if entries["Projection"] == "GCTP_GEO" else _sinusoidal
-        grids[name] = locate(name, x, y)
-    return grids
-
-
-def _geographic(grid: str, x: NDArray[np.float64], y: NDArray[np.float64]) -> list[Field]:
-    return [
-        Field(f"{grid}/lon", {"XDim": x.size}, {"units": "degrees_east"}, x.copy),
-        Field(f"{grid}/lat", {"YDim": y.size}, {"units": "degrees_north"}, y.copy),
-    ]
-
-
-def _sinusoidal(grid: str, x: NDArray[np.float64], y: NDArray[np.float64]) -> list[Field]:
-    both = {"YDim": y.size, "XDim": x.size}
-    lat = np.degrees(y / _MODIS_RADIUS_M)[:, None]
-
-    def lon() -> NDArray[np.float64]:
-        degrees = np.degrees(x / _MODIS_RADIUS_M) / np.cos(np.radians(lat))
-        return np.where(np.abs(degrees) <= 180, degrees, np.nan)
-
-    def metres(axis: str) -> dict[str, str]:
-        return {"units": "m", "standard_name": f"projection_{axis}_coordinate"}
-
-    return [
-        Field(f"{grid}/XDim", {"XDim": x.size}, metres("x"), x.copy),
-        Field(f"{grid}/YDim", {"YDim": y.size}, metres("y"), y.copy),
-        Field(f"{grid}/lon", both, {"units": "degrees_east"}, lon),
-        Field(f"{grid}/lat", both, {"units": "degrees_north"}, partial(lat.repeat, x.size, 1)),
-        Field(f"{grid}/crs", {}, _SINUSOIDAL, partial(np.zeros, (), np.int32)),
-    ]
-
-
-def _centres(first_edge: float, last_edge: float, count: int) -> NDArray[np.float64]:
-    return first_edge + (np.arange(count) + 0.5) * (last_edge - first_edge) / count
+            is_packed = max(map(abs, edges)) > 360
+            crs, edges = WGS84, [_unpack_degrees(edge) if is_packed else edge for edge in edges]
+        (left, top, right, bottom), shape = edges, (int(entries["YDim"]), int(entries["XDim"]))
+        transform = (left, (right - left) / shape[1], 0, top, 0, (bottom - top) / shape[0])
+        fields += image_coordinates(crs, transform, shape, block.split('"')[1], ("YDim", "XDim"))[0]
+    return fields
 
 
 def _unpack_degrees(packed: float) -> float:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from swath.data.names import find_lon_lat
 from swath.data.readers.fields import Field, read_fields
 from swath.data.readers.options import ReadOptions, import_geo
 
 _CF_SPELLING = {
     "Units": "units",
+    "ValidRange": "valid_range",
     "MissingValue": "missing_value",
     "FillValue": "_FillValue",
     "ScaleFactor": "scale_factor",
@@ -37,7 +37,6 @@ def read_hdf5(path: Path, options: ReadOptions) -> pd.DataFrame:
 
     with h5py.File(path, "r") as file:
         file.visititems(collect)
-        _check_axes(fields)
         return read_fields(fields, options)
 
 
@@ -55,28 +54,10 @@ def _dimensions(item: Any) -> list[str]:
     return names
 
 
-def _check_axes(fields: list[Field]) -> None:
-    """Refuse a square image whose two axes nothing but their equal lengths could tell apart."""
-    by_name = {field.name: field for field in fields}
-    pair = find_lon_lat(by_name)
-    if pair is None:
-        return
-    lon, lat = (list(by_name[name].sizes) for name in pair)
-    if lon == lat and len(lon) == 1 and any(f"{lon[0]}_1" in field.sizes for field in fields):
-        raise ValueError(
-            "Its arrays are square and do not say which axis is longitude. Load them with h5py "
-            "and pass the model an xarray Dataset."
-        )
-
-
 def _attributes(item: Any) -> dict[str, Any]:
     attrs = {key: _plain(item.attrs[key]) for key in item.attrs if key not in _BOOKKEEPING}
     respelled = {cf: attrs.pop(key) for key, cf in _CF_SPELLING.items() if key in attrs}
     attrs = respelled | attrs
-    for key in ("_FillValue", "missing_value"):
-        # A double-precision -9999.9 equals no single-precision value.
-        if key in attrs and item.dtype.kind == "f":
-            attrs[key] = np.asarray(attrs[key]).astype(item.dtype)[()]
     return {key: value for key, value in attrs.items() if np.asarray(value).dtype.kind in "iufU"}
 
 

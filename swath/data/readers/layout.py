@@ -35,7 +35,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """How a table is laid out. ``skip_lines`` lines come before its data."""
 
     separator: str
@@ -59,7 +59,7 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def find_layout(lines: list[str], options: ReadOptions) -> Layout:
+def find_layout(lines: list[str], options: ReadOptions) -> TextLayout:
     """Work out a table's layout from its first lines."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     lines = [_PREFIX.sub("", line) if line[0] in '#"s' else line for line in lines]
@@ -82,7 +82,7 @@ def find_layout(lines: list[str], options: ReadOptions) -> Layout:
     if skipped == len(rows):
         raise ValueError("It has a header but no rows of data. Check the export that made it.")
     names = _names(None if header is None else rows[header], rows[skipped:], options)
-    return Layout(separator, names, rows[skipped - 1].line if skipped else 0)
+    return TextLayout(separator, names, rows[skipped - 1].line if skipped else 0)
 
 
 def _sample(lines: list[str], separator: str) -> list[Row]:

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from swath.data.readers.fields import Field, read_fields
 from swath.data.readers.options import ReadOptions
+from swath.data.unpacking import HAS_DEFAULT_FILL
 
 
 def read_netcdf(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -52,7 +54,7 @@ def _read(path: Path, options: ReadOptions, engine: str) -> pd.DataFrame:
         if engine == "netcdf4":
             _check_whole(path, groups["/"])
         fields = [
-            _field(f"{group.rstrip('/')}/{name}", variable)
+            _field(f"{group.rstrip('/')}/{name}", variable, path if engine == "netcdf4" else None)
             for group, dataset in groups.items()
             for name, variable in dataset.variables.items()
             # Records, and matrices with one axis twice, have no place in a table of cells.
@@ -70,11 +72,15 @@ def _check_whole(path: Path, dataset: xr.Dataset) -> None:
         raise OSError(f"its arrays need {stored:,} bytes")
 
 
-def _field(path: str, variable: xr.Variable) -> Field:
+def _field(path: str, variable: xr.Variable, netcdf: Path | None) -> Field:
     sizes = {str(dim): size for dim, size in variable.sizes.items()}
     if variable.dtype == "S1" and sizes:
         sizes.popitem()
-    return Field(path, sizes, dict(variable.attrs), partial(_values, variable))
+    encoding = {}
+    if netcdf and variable.dtype.kind in "iu" and variable.dtype.itemsize == 1:
+        with netCDF4.Dataset(netcdf) as file:  # bytes have a default fill only if they were filled
+            encoding[HAS_DEFAULT_FILL] = file[path].get_fill_value() is not None
+    return Field(path, sizes, dict(variable.attrs), partial(_values, variable), encoding)
 
 
 def _values(variable: xr.Variable) -> NDArray[Any]:

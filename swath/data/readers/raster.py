@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 from numpy.typing import NDArray
 
+from swath.data.georeference import WGS84, is_true_degrees
 from swath.data.readers.fields import Field, read_fields
 from swath.data.readers.options import ReadOptions, import_geo, warn
+from swath.data.unpacking import HAS_DEFAULT_FILL
+
+_DEGREES = [
+    {"standard_name": "longitude", "units": "degrees_east"},
+    {"standard_name": "latitude", "units": "degrees_north"},
+]
 
 
 def read_raster(path: Path, options: ReadOptions, driver: str) -> pd.DataFrame:
@@ -24,74 +32,86 @@ def read_raster(path: Path, options: ReadOptions, driver: str) -> pd.DataFrame:
     with image:
         if image.transform.is_identity:
             warn("The image has no georeferencing, so x and y count its pixels.")
-        coordinates, sizes = _coordinates(image)
+        crs = pyproj.CRS(image.crs.to_wkt(version="WKT2_2019")).to_2d() if image.crs else None
+        coordinates, sizes = image_coordinates(crs, image.transform.to_gdal(), image.shape)
         names = [(text or "").strip().replace("/", "_") for text in image.descriptions]
         taken = [*names, *sizes, *(field.name for field in coordinates)]
         bands = [
             Field(
                 name if name and taken.count(name) == 1 else f"band_{band}",
                 sizes,
-                {"units": units} if units else {},
+                _band_attributes(image, band),
                 partial(_band, image, band),
+                {HAS_DEFAULT_FILL: False, "dtype": image.dtypes[band - 1]},
             )
-            for band, name, units in zip(image.indexes, names, image.units, strict=True)
+            for band, name in zip(image.indexes, names, strict=True)
         ]
         return read_fields(coordinates + bands, options)
 
 
+def _band_attributes(image: Any, band: int) -> dict[str, Any]:
+    scale, offset, units = (each[band - 1] for each in (image.scales, image.offsets, image.units))
+    # GDAL keeps the valid range of the file that an image was converted from only as a tag.
+    attrs = {key: text for key, text in image.tags(band).items() if key.startswith("valid_")}
+    attrs = {key: text.strip("{}") for key, text in attrs.items()}
+    attrs |= {"scale_factor": scale, "add_offset": offset} if (scale, offset) != (1, 0) else {}
+    return attrs | ({"units": units} if units else {})
+
+
 def _band(image: Any, band: int) -> NDArray[Any]:
     values = image.read(band, masked=True)
-    scale, offset = image.scales[band - 1], image.offsets[band - 1]
-    if (scale, offset) != (1, 0):
-        values = values.astype(float) * scale + offset
     return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values.data
 
 
-def _coordinates(image: Any) -> tuple[list[Field], dict[str, int]]:
-    crs, transform = image.crs, image.transform
-    if crs and crs.is_geographic:
-        axes = {
-            "lon": {"units": "degrees_east", "standard_name": "longitude"},
-            "lat": {"units": "degrees_north", "standard_name": "latitude"},
-        }
-    else:
-        units = {"units": crs.linear_units.replace("metre", "m")} if crs else {}
-        axes = {n: {"standard_name": f"projection_{n}_coordinate", **units} for n in "xy"}
-    x_name, y_name = axes
-    column, row = np.arange(image.width) + 0.5, np.arange(image.height) + 0.5
-    x, y = transform.c + transform.a * column, transform.f + transform.e * row
-    if transform.b == transform.d == 0:
-        sizes = {y_name: image.height, x_name: image.width}
-        x_sizes, y_sizes = {x_name: image.width}, {y_name: image.height}
-    else:
-        x_sizes = y_sizes = sizes = {"row": image.height, "column": image.width}
-        x, y = x + transform.b * row[:, None], y[:, None] + transform.d * column
-    located = {"coordinates": f"{x_name} {y_name}"}
+def image_coordinates(
+    crs: pyproj.CRS | None,
+    transform: tuple[float, ...],
+    shape: tuple[int, ...],
+    group: str = "",
+    dims: tuple[str, str] | None = None,
+) -> tuple[list[Field], dict[str, int]]:
+    """The pixel centres and the CRS of an image with GDAL's transform, and its two dimensions.
+
+    True longitudes and latitudes come too where the axes could be mistaken for them, and for an
+    HDF-EOS grid, which is one that names its `dims`.
+    """
+    left, across_x, down_x, top, across_y, down_y = transform
+    row, column = (np.arange(size) + 0.5 for size in shape)
+    in_degrees = crs is not None and is_true_degrees(crs)
+    names = ("lon", "lat") if in_degrees else dims[::-1] if dims else ("x", "y")
+    x, y = left + across_x * column, top + down_y * row
+    if is_rotated := bool(down_x or across_y):
+        x, y = x + down_x * row[:, None], y[:, None] + across_y * column
+    sizes = dict(zip(("row", "column") if is_rotated else dims or names[::-1], shape, strict=True))
+    spans = [sizes] * 2 if is_rotated else [dict([item]) for item in reversed(sizes.items())]
+    described = _DEGREES if in_degrees else _plane_attributes(crs)
     fields = [
-        Field(x_name, x_sizes, axes[x_name] | located, x.copy),
-        Field(y_name, y_sizes, axes[y_name], y.copy),
+        Field(f"{group}/{name}", span, attrs | {"coordinates": name}, values.copy)
+        for name, span, attrs, values in zip(names, spans, described, (x, y), strict=True)
     ]
-    if crs:
-        mapping = _cf_projection(crs) | {
-            "crs_wkt": crs.to_wkt(),
-            "GeoTransform": " ".join(map(repr, transform.to_gdal())),
-        }
-        fields.append(Field("crs", {}, mapping, partial(np.zeros, (), np.int32)))
+    if crs is None:
+        return fields, sizes
+    fields.append(Field(f"{group}/crs", {}, {"crs_wkt": crs.to_wkt()}, partial(np.zeros, ())))
+    if not in_degrees and (dims or crs.is_geographic):
+        x, y = np.broadcast_arrays(x, y if is_rotated else y[:, None])
+        degrees = cache(partial(_lon_lat, crs, x, y, abs(across_x)))
+        fields.append(Field(f"{group}/lon", sizes, _DEGREES[0], lambda: degrees()[0]))
+        fields.append(Field(f"{group}/lat", sizes, _DEGREES[1], lambda: degrees()[1]))
     return fields, sizes
 
 
-def _cf_projection(crs: Any) -> dict[str, Any]:
-    """Return CF's attributes for the commonest projections. Others have their WKT alone."""
-    if crs.is_geographic:
-        return {"grid_mapping_name": "latitude_longitude"}
-    parameters = crs.to_dict()
-    if parameters.get("proj") != "utm":
-        return {}
-    return {
-        "grid_mapping_name": "transverse_mercator",
-        "longitude_of_central_meridian": 6.0 * parameters["zone"] - 183,
-        "latitude_of_projection_origin": 0.0,
-        "scale_factor_at_central_meridian": 0.9996,
-        "false_easting": 500_000.0,
-        "false_northing": 1e7 if parameters.get("south") else 0.0,
-    }
+def _plane_attributes(crs: pyproj.CRS | None) -> list[dict[str, str]]:
+    units = {"units": crs.axis_info[0].unit_name.replace("metre", "m")} if crs else {}
+    if crs and crs.is_geographic:
+        return [{"standard_name": f"grid_{name}", **units} for name in ("longitude", "latitude")]
+    return [{"standard_name": f"projection_{name}_coordinate", **units} for name in "xy"]
+
+
+def _lon_lat(crs: pyproj.CRS, x: Any, y: Any, step: float) -> tuple[Any, Any]:
+    """Degrees of the pixels that touch the map. Beyond a sinusoidal map's edge they are NaN."""
+    lon, lat = pyproj.Transformer.from_crs(crs, WGS84, always_xy=True).transform(x, y)
+    if crs.is_projected:
+        # PROJ wraps round to the other edge. Near a pole, a pixel touches from two widths away.
+        back = pyproj.Transformer.from_crs(WGS84, crs, always_xy=True).transform(lon, lat)[0]
+        lon[abs(x) - abs(back) > 5 * step] = np.nan
+    return np.where(np.isinf(lon), np.nan, lon), np.where(np.isinf(lat), np.nan, lat)

@@ -13,8 +13,9 @@ from pyarrow import csv as arrow_csv
 
 from swath.data.readers import cells, dates
 from swath.data.readers.decoding import decompress, to_utf8
-from swath.data.readers.layout import WHITESPACE, Layout, find_layout, is_number, split_rows
+from swath.data.readers.layout import WHITESPACE, TextLayout, find_layout, is_number, split_rows
 from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.totals import warn_of_unlabelled_total, without_totals
 
 _SAMPLE_BYTES = 1 << 18
 _COMMON_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL"]
@@ -28,10 +29,12 @@ def read_parquet(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise ValueError(f"It is damaged or cut short ({error}). Fetch it again.") from error
     frame = frame.reset_index(drop=not any(frame.index.names))
     frame.columns = [str(name).strip() for name in frame.columns]
-    wanted = options.select(frame.columns)
+    wanted, calendar = options.select(frame.columns), dates.stated_calendar(frame)
     frame = frame if options.carry_others else frame[wanted]
     for name, column in frame.items():
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
+        if calendar and (times := dates.to_calendar(str(name), column, calendar)) is not None:
+            frame[name] = times
+        elif isinstance(column.dtype, pd.DatetimeTZDtype):
             frame[name] = dates.naive_utc(column)
         elif column.dtype == object:
             kind = pd.api.types.infer_dtype(column)
@@ -41,12 +44,17 @@ def read_parquet(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read a delimited table from a file."""
+    return parse_text(decompress(path.read_bytes()), options)
+
+
+def parse_text(data: bytes, options: ReadOptions) -> pd.DataFrame:
     """Read a delimited table.
 
     Arrow parses a clean file in one pass. Only the columns that it leaves as text are looked at
     again, and only a file with irregular rows is gone through line by line.
     """
-    data = to_utf8(decompress(path.read_bytes()), options.encoding)
+    data = to_utf8(data, options.encoding)
     sample = data[:_SAMPLE_BYTES].decode(errors="ignore")
     lines = io.StringIO(sample).readlines()
     layout = find_layout(lines[:-1] if len(data) > _SAMPLE_BYTES else lines, options)
@@ -59,7 +67,7 @@ def read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
             "(--names), or say where the header is with header_line= (--header-line)."
         )
     start = len("".join(lines[: layout.skip_lines]).encode())
-    body = _Body(data, start, layout, options)
+    body = _Body(without_totals(data, start, layout.separator), start, layout, options)
     others = [name for name in names if name not in wanted and names.count(name) == 1]
 
     def parse(as_text: list[str]) -> pd.DataFrame:
@@ -73,8 +81,9 @@ def read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
         frame = parse(names)
         numerals = _find_numerals(frame[wanted])
     numbers = cells.to_numbers(numerals, options.decimal, layout.separator)
+    calendar = dates.stated_calendar(frame) if names.count("calendar") == 1 else None
     columns = {
-        name: _finish(name, numbers.get(name, frame[name]), name in numbers, options)
+        name: _finish(name, numbers.get(name, frame[name]), name in numbers, options, calendar)
         for name in wanted
     }
     if options.carry_others:
@@ -83,13 +92,15 @@ def read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
         }
     # A separator at the end of each line makes a column with neither name nor values.
     kept = {name: col for name, col in columns.items() if name in layout.names or col.count()}
-    return pd.DataFrame(kept, copy=False)
+    result = pd.DataFrame(kept, copy=False)
+    warn_of_unlabelled_total(result)
+    return result
 
 
 class _Body:
     """The rows below the header."""
 
-    def __init__(self, data: bytes, start: int, layout: Layout, options: ReadOptions) -> None:
+    def __init__(self, data: bytes, start: int, layout: TextLayout, options: ReadOptions) -> None:
         self.rows = pa.py_buffer(data)[start:]
         self.layout = layout
         self.missing = _COMMON_MISSING + [code for code in options.missing if isinstance(code, str)]
@@ -193,7 +204,11 @@ def _find_numerals(frame: pd.DataFrame) -> list[cells.Numerals]:
     return [found for name in text if (found := cells.find_numerals(name, frame[name]))]
 
 
-def _finish(name: str, column: pd.Series, converted: bool, options: ReadOptions) -> pd.Series:
+def _finish(
+    name: str, column: pd.Series, converted: bool, options: ReadOptions, calendar: str | None
+) -> pd.Series:
+    if calendar and (times := dates.to_calendar(name, column, calendar)) is not None:
+        return times
     if column.dtype.kind == "M":
         return dates.naive_utc(column)
     if column.dtype.kind in "if":

@@ -3,67 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from swath.data.grid import is_grid_mapping
-from swath.data.names import find_lon_lat
+from swath.data.georeference import Georeference
 from swath.data.readers.options import import_geo, warn
-from swath.data.regular import even_step, horizontal_axes
 
 
-@dataclass(frozen=True)
-class Placement:
-    """How a dataset becomes an image: its rows and columns, their order, and where they lie."""
-
-    dims: tuple[str, str]
-    order: dict[str, slice]
-    geo_transform: tuple[float, ...]
-    crs: str | None
-
-
-def place(dataset: xr.Dataset) -> Placement:
-    """Work out a dataset's georeferencing, or say why a GeoTIFF cannot hold it."""
-    import_geo("rasterio", "Writing GeoTIFF")
-    mapping = next((v.attrs for v in dataset.variables.values() if is_grid_mapping(v.attrs)), {})
-    crs = mapping.get("crs_wkt") or mapping.get("spatial_ref")
-    if "GeoTransform" in mapping and {"row", "column"} <= set(dataset.dims):
-        rotated = tuple(map(float, mapping["GeoTransform"].split()))
-        return Placement(("row", "column"), {}, rotated, crs)
-    axes = horizontal_axes(dataset)
-    x, y = (dataset[name] for name in axes) if axes else (None, None)
-    if x is None or y is None or x.dims == y.dims or x.ndim != 1:
+def north_up(dataset: xr.Dataset) -> tuple[xr.Dataset, tuple[str, str], dict[str, Any]]:
+    """The dataset in an image's order, its rows and columns, and its CRS and transform."""
+    rasterio = import_geo("rasterio", "Writing GeoTIFF")
+    reference = Georeference.of_dataset(dataset)
+    found = reference.transform(dataset) if reference else None
+    if reference is None or found is None:
         raise ValueError(
-            "A GeoTIFF needs a regular grid with one value in each cell, and these data are "
-            "scattered, repeated or on a swath. Write .nc or .csv instead."
+            "A GeoTIFF needs a regular grid with even steps, two cells or more each way and one "
+            "value in each. These data are scattered, repeated, uneven or on a swath. Write .nc or "
+            ".csv instead."
         )
-    x_step, y_step = even_step(x.values), even_step(y.values)
-    if x_step is None or y_step is None:
-        uneven = x.name if x_step is None else y.name
-        raise ValueError(f"A GeoTIFF needs even steps, which {uneven!r} lacks. Write .nc instead.")
-    if crs is None and find_lon_lat(axes or ()) == axes:
-        crs = "EPSG:4326"
-    elif crs is None and mapping:
-        warn("The input gives its projection without WKT, so the GeoTIFF has none. Write .nc.")
-    width, height = abs(x_step), abs(y_step)
-    corner = (float(x.min()) - width / 2, width, 0.0, float(y.max()) + height / 2, 0.0, -height)
-    rows, columns = str(y.dims[0]), str(x.dims[0])
-    order = {
-        rows: slice(None, None, 1 if y_step < 0 else -1),
-        columns: slice(None, None, 1 if x_step > 0 else -1),
-    }
-    return Placement((rows, columns), order, corner, crs)
+    dims, (_, across, shear_x, _, shear_y, down) = found
+    if shear_x == shear_y == 0:
+        turned = [dim for dim, wrong in zip(dims, (down > 0, across < 0), strict=True) if wrong]
+        dataset = dataset.isel({dim: slice(None, None, -1) for dim in turned})
+    transform = rasterio.Affine.from_gdal(*(reference.transform(dataset) or found)[1])
+    return dataset, dims, {"crs": reference.crs and reference.crs.to_wkt(), "transform": transform}
 
 
 def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     """Write each variable as a band, or as one band per time."""
     rasterio = import_geo("rasterio", "Writing GeoTIFF")
-    placement = place(dataset)
-    bands = list(_bands(dataset.isel(placement.order), placement.dims))
+    dataset, dims, placement = north_up(dataset)
+    if placement["crs"] is None:
+        warn(
+            "The GeoTIFF has no CRS, since the data state none that PROJ knows. To give one, "
+            "use result.assign_attrs(crs='EPSG:32633')."
+        )
+    bands = list(_bands(dataset, dims))
     if not bands:
         raise ValueError("There is no numeric variable on the grid to write.")
     height, width = bands[0][1].shape
@@ -74,13 +52,11 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
         "count": len(bands),
         "dtype": "float64",
         "nodata": np.nan,
-        "crs": placement.crs,
-        "transform": rasterio.Affine.from_gdal(*placement.geo_transform),
         "compress": "deflate",
         "interleave": "band",
         "bigtiff": "if_safer",
     }
-    with rasterio.open(path, "w", **profile) as image:
+    with rasterio.open(path, "w", **profile, **placement) as image:
         for number, (name, band) in enumerate(bands, start=1):
             image.write(band.values.astype(float), number)
             image.set_band_description(number, name)

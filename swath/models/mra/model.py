@@ -110,7 +110,7 @@ class MRAModel(SpatialModel):
             warn_of_copies(np.hstack(places), self.observed.y)
         gaps = None
         if knot_scheme == "cube":
-            frame = self.data[~self.is_observed].dropna(subset=list(self.layout.inputs))
+            frame = self.data[~self.is_observed & self.layout.usable(self.data)]
             gaps = locations(self.layout.rows(frame), time, self.observed) if len(frame) else None
         layout = PartitionLayout(
             knots=knots,

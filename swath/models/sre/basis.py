@@ -27,7 +27,7 @@ def lay_basis(
     model: Fittable, basis: Any, resolutions: Any, covariance: str, standardise: bool
 ) -> tuple[Basis, np.ndarray]:
     """The basis over every located row, gaps included, and the places that it covers."""
-    located = model.data[list(model.layout.inputs)].notna().all(axis=1).to_numpy()
+    located = model.layout.usable(model.data)
     frame = model.data[located]
     if np.ndim(getattr(basis, "shape", 0)) and basis.shape[0] == len(located) > len(frame):
         basis = (sparse.csr_array(basis) if sparse.issparse(basis) else basis)[located]

@@ -1,0 +1,103 @@
+"""New places in the terms of a model's own data: its CRS, its units, its calendar and its zone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from swath.data.checks import numbers
+from swath.data.georeference import Georeference
+from swath.data.grid import as_dataset, source_grid
+from swath.data.names import find_lon_lat, fold
+from swath.data.rows import Data, Layout, column_names
+from swath.data.times import holds_times, in_calendar, is_dates, times_like
+from swath.errors import DataWarning, warn
+from swath.geometry.space import embed
+
+# In diameters of the data.
+_FAR = 2
+
+
+def foreign_axes(layout: Layout, new: Data, names: Sequence[str] = ()) -> Georeference | None:
+    """The georeference from which to convert new places, if they have one and the model does."""
+    own, new, columns = layout.georeference, as_dataset(new), column_names(new)
+    if own is None:
+        return None
+    if isinstance(new, xr.Dataset):
+        folded = {fold(name) for name in names}
+        theirs = Georeference.of_dataset(new, [n for n in columns if fold(n) in folded])
+    else:
+        grid = source_grid(new)
+        theirs = grid.georeference if grid else None
+    theirs = theirs and theirs.named(map(str, columns))
+    if own.named(map(str, columns)) is None:
+        pair = find_lon_lat(columns)
+        theirs = theirs if theirs and theirs.crs else pair and Georeference(pair)
+        return theirs if theirs and own.crs else None
+    if theirs is None or theirs.named(own.axes):
+        return theirs
+    # Both sets of axes are there. Longitudes can be trusted, but x and y may be in any CRS.
+    return theirs if own.crs and theirs.stated_crs and not find_lon_lat(own.axes) else None
+
+
+def conform(
+    frame: pd.DataFrame, layout: Layout, data: pd.DataFrame, axes: Georeference | None
+) -> pd.DataFrame:
+    """The frame with its places converted from `axes`, and its times like those of `data`."""
+    changed: dict[str, Any] = {}
+    if axes and layout.georeference:
+        x, y = (numbers(frame, name) for name in axes.axes)
+        places = axes.convert(x, y, layout.georeference)
+        changed |= dict(zip(layout.georeference.axes, places, strict=True))
+    for name in set(layout.inputs) - set(changed):
+        if holds_times(data[name]) or (holds_times(frame[name]) and is_dates(data[name])):
+            changed[name] = times_like(frame, name, data[name])
+        elif " since " in (units := _attribute(data, name, "units")):
+            changed[name] = _counted(frame, name, units, _attribute(data, name, "calendar"))
+    result = frame.assign(**changed)
+    result.attrs = {}
+    return result
+
+
+def _attribute(frame: pd.DataFrame, name: str, key: str) -> str:
+    grid = source_grid(frame)
+    coords = {fold(n): variable for n, variable in grid.coords.items()} if grid else {}
+    return str(coords[fold(name)].attrs.get(key, "")) if fold(name) in coords else ""
+
+
+def _counted(frame: pd.DataFrame, name: str, units: str, calendar: str) -> pd.Series:
+    """New times for a model whose own are numbers, counted from an epoch."""
+    column, calendar = frame[name], calendar or "standard"
+    if is_dates(column):
+        dates = in_calendar(frame, name, calendar)
+        return dates.map(lambda date: cftime.date2num(date, units, calendar), na_action="ignore")
+    if (own := _attribute(frame, name, "units")) and own != units:
+        raise ValueError(
+            f"The time {name!r} counts {own!r} here, but {units!r} in the model's data. Convert it."
+        )
+    return column
+
+
+def warn_if_far(xy: np.ndarray, observed: np.ndarray, layout: Layout) -> None:
+    """Warn of places that are probably in other units or in another CRS than the data."""
+    geometry = "plane" if layout.longitude_centre is None else "sphere"
+    new, known = (embed(points, geometry) for points in (xy, observed))
+    low, high = known.min(axis=0), known.max(axis=0)
+    size = np.linalg.norm(high - low)
+    far = np.linalg.norm(new - np.clip(new, low, high), axis=1) > _FAR * size
+    # A polar or a continental projection has its origin among the data.
+    like_degrees = geometry == "plane" and size > 1e5 and 0 < np.abs(xy).max() <= 360
+    if (size > 0 and far.any()) or like_degrees:
+        count = f"{len(xy) if like_degrees else far.sum():,} of {len(xy):,}"
+        first = ", ".join(f"{value:g}" for value in xy[far.argmax()])
+        spans = zip(layout.coords, observed.min(axis=0), observed.max(axis=0), strict=True)
+        warn(
+            f"{count} places {'look like degrees' if like_degrees else 'lie far outside the data'}"
+            f", such as ({first}). The data span "
+            f"{' and '.join(f'{name} {a:g} to {b:g}' for name, a, b in spans)}. Check the places' "
+            "units, order and CRS.",
+            DataWarning,
+        )
