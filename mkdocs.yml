@@ -25,6 +25,7 @@ nav:
   - Reference:
       - Interface: interface.md
       - Inference: inference.md
+      - Working with PyMC: pymc.md
       - Validation: validation.md
       - Files: files.md
       - Saved fits: saved-fits.md

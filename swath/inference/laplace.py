@@ -1,6 +1,7 @@
 """Integrating over parameters by Laplace approximation and importance sampling (INLA)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from swath.inference.importance import FEWEST_DRAWS, importance_sample
+from swath.inference.latent import refuse_field
 from swath.inference.objective import Objective, Start
 from swath.inference.verdict import record_verdict
 from swath.solvers.cluster.context import use_client
@@ -33,10 +35,13 @@ def inla(
     """Approximate the posterior of a continuous PyMC model with few free variables.
 
     The mode and Hessian on the unconstrained scale give a Student-t proposal, and
-    Pareto-smoothed importance weights correct it.
+    Pareto-smoothed importance weights correct it. A latent field with 200 or more free weights is
+    refused: integrate it out first, as `swath.gp.MRA.marginal_likelihood` does.
 
     Parameters
     ----------
+    model
+        By default, that of the enclosing `with` block.
     draws
         Points per round of importance sampling, and the size of the resample.
     rounds
@@ -45,6 +50,10 @@ def inla(
     start
         Starting values by name, or an earlier `ehm` or `inla` fit, such as one to a part of the
         data. The default is the model's initial point.
+    max_iterations
+        The most iterations of each search for the mode.
+    random_seed, progressbar, threads
+        A seed or generator, whether to show progress, and a cap on all the threads used.
     client
         A `dask.distributed.Client`, whose workers share the importance draws.
 
@@ -63,6 +72,7 @@ def inla(
     if draws < FEWEST_DRAWS:
         raise ValueError(f"draws must be at least {FEWEST_DRAWS} to judge the weights: {draws}.")
     rng = np.random.default_rng(random_seed)
+    refuse_field(model, "inla")
     objective = Objective(model, start=start)
     visited: list[tuple[float, dict[str, np.ndarray]]] = []
 
@@ -85,7 +95,9 @@ def inla(
             progressbar=progressbar,
         )
 
-    chosen = weights.resample(draws, rng)
+    # Rounds differ in where they lie, so in their own order they would look like a drifting chain.
+    order = rng.permutation(len(points)) if len(points) > draws else np.arange(draws)
+    chosen = order[replace(weights, values=weights.values[order]).resample(draws, rng)]
     posterior = objective.dataset([[visited[index][1] for index in chosen]])
     statistics = {"lp": [visited[index][0] for index in chosen], "source": chosen}
     idata = objective.tree(

@@ -15,7 +15,8 @@ type ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _TOLERANCE = 0.01
 # With no Hessian to give a scale, a mode is doubted if doubling a value would gain this much.
 _STILL_STEEP = 10.0
-_RESTARTS = 4
+# A search that has left a saddle may need many restarts. It gets them while they still gain.
+_RESTARTS, _MOST_RESTARTS = 4, 20
 
 
 @dataclass(frozen=True)
@@ -137,11 +138,13 @@ def find_mode(
                 )
             return Mode(best.point, best.value, None, best.evaluations, problem)
 
-        for _ in range(_RESTARTS):
+        for restart in range(1, _MOST_RESTARTS + 1):
+            before = best.value
             finished = best.climb(root, max_iterations, stall=2 * _TOLERANCE)
             root, peaked = _covariance_root(best.precision())
             settled = np.sum((root.T @ best.gradient) ** 2) / 2 < _TOLERANCE
-            if not finished or (settled and peaked):
+            stuck = restart >= _RESTARTS and best.value - before < _TOLERANCE
+            if not finished or (settled and peaked) or stuck:
                 break
         assert root is not None
         for _ in range(3 if settled and peaked else 0):

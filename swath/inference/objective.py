@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from arviz_base import dict_to_dataset
@@ -37,6 +38,11 @@ def interpreted_mode() -> modes.Mode:
         "canonicalize", "stabilize"
     )
     return modes.Mode(linker="py", optimizer=rewrites)
+
+
+def double_precision() -> Any:
+    """A context in which PyTensor builds graphs of doubles, whatever the user's `floatX`."""
+    return pytensor.config.change_flags(floatX="float64")
 
 
 def _worth_compiling(outputs: Sequence[Any]) -> bool:
@@ -95,8 +101,17 @@ class Objective:
                 "Sum it out, or use pm.sample."
             )
         named = dict(start or {}) if not isinstance(start, xr.DataTree) else {}
-        if unknown := [str(name) for name in named if str(name) not in model.named_vars]:
-            raise ValueError(f"start= names {', '.join(unknown)}, which the model does not have.")
+        free = [rv.name for rv in model.free_RVs]
+        if unknown := [str(name) for name in named if str(name) not in free]:
+            raise ValueError(
+                f"start= names {', '.join(unknown)}, which the model does not have as a free "
+                f"variable. It has {', '.join(free)}."
+            )
+        if single := [rv.name for rv in model.free_RVs if rv.dtype != "float64"]:
+            raise ValueError(
+                f"{', '.join(single)} has single precision, too little to find a mode and its "
+                'curvature. Set pytensor.config.floatX = "float64" before making the priors.'
+            )
         point = make_initial_point_fn(model=model, overrides=named)(0)
         values = model.value_vars
         self.start = np.concatenate([np.ravel(point[value.name]) for value in values])
@@ -114,10 +129,14 @@ class Objective:
 
         everything = {variable.name: variable for variable in model.unobserved_value_vars}
         self.names = list(get_default_varnames(everything, include_transformed=False))
-        graphs = [rewrite_pregrad(model.logp(jacobian=jacobian)), *map(everything.get, self.names)]
-        (logp, *variables), vector = join_nonshared_inputs(point, graphs, values)
-        self._with_gradient = _Function(vector, [logp, pt.grad(logp, vector)], compiled)
-        self._with_variables = _Function(vector, [logp, *variables], False)
+        with double_precision():
+            graphs = [
+                rewrite_pregrad(model.logp(jacobian=jacobian)),
+                *map(everything.get, self.names),
+            ]
+            (logp, *variables), vector = join_nonshared_inputs(point, graphs, values)
+            self._with_gradient = _Function(vector, [logp, pt.grad(logp, vector)], compiled)
+            self._with_variables = _Function(vector, [logp, *variables], False)
 
     def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus infinity and a zero gradient wherever either is not finite."""

@@ -5,12 +5,15 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from swath.inference.latent import CURE, refuse_field
 from swath.inference.objective import Objective, Start
 from swath.inference.verdict import record_verdict
 from swath.solvers.threads import limit_threads
 
 # Verifying a mode by its Hessian costs a gradient per parameter.
 _MOST_PARAMETERS_TO_VERIFY = 300
+# inla's weights show when a smaller field defeats it, but nothing in a mode does.
+_DOUBTFUL_WEIGHTS = 50
 
 
 def ehm(
@@ -28,19 +31,31 @@ def ehm(
     The `posterior` group holds one chain of one draw, so that nothing can mistake the estimate
     for a sample; `pm.sample_posterior_predictive` on it gives plug-in predictions. Every free
     variable is maximised over, so latent fields should be integrated out of the model first,
-    as `swath.gp.MRA.marginal_likelihood` does.
+    as `swath.gp.MRA.marginal_likelihood` does. One with 200 or more free weights is refused.
 
     Parameters
     ----------
+    model
+        By default, that of the enclosing `with` block.
     start
         Starting values by name, or an earlier `ehm` or `inla` fit, such as one to a part of the
         data. The default is the model's initial point.
     jacobian
         False gives the mode on the variables' own scales, as `pm.find_MAP` does. True gives it
         on the unconstrained scale, which keeps a standard deviation away from zero.
+    max_iterations
+        The most iterations of each search.
     random_seed
         Accepted so that the three methods are called alike; the search is deterministic.
+    progressbar, threads
+        Whether to show progress, and a cap on all the threads used.
+
+    Returns
+    -------
+    A DataTree with `posterior`, the attributes `log_density` and `converged`, and for up to 300
+    parameters the group `laplace`: the `mode`, and a `root` of the inverse Hessian there.
     """
+    field, size = refuse_field(model, "ehm")
     objective = Objective(model, jacobian=jacobian, start=start)
     with limit_threads(threads):
         mode = objective.find_mode(
@@ -53,4 +68,5 @@ def ehm(
     idata = objective.tree(attrs, posterior=objective.dataset([[estimate]]))
     if mode.root is not None:
         idata["laplace"] = objective.laplace(mode)
-    return record_verdict(idata, [mode.problem])
+    doubt = f"the mode ranges over the {size} latent weights {field!r}, which distorts it. {CURE}"
+    return record_verdict(idata, [mode.problem, doubt if size >= _DOUBTFUL_WEIGHTS else None])

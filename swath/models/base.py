@@ -1,20 +1,23 @@
-"""What the five models share: the root of their hierarchies, and `fit`."""
+"""What the five models share: `fit`, and a fit from the draws of another sampler."""
 
+import json
 import time
-from abc import ABC, abstractmethod
-from dataclasses import InitVar, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from swath.data.names import list_names
 from swath.errors import whole_number
-from swath.models.priors import add_parameter, encode_prior
+from swath.inference.mcmc import chain_problems
+from swath.inference.objective import double_precision
+from swath.inference.verdict import record_verdict
+from swath.models.priors import encode_prior
+from swath.models.pymc_draws import add_deterministics, checked_draws
 from swath.results.fit import Fit
 from swath.results.fittable import Fittable
+from swath.results.html import model_html
 from swath.results.memory import require_memory
 from swath.solvers.cluster.context import current_cluster, use_client
 from swath.solvers.threads import limit_threads
@@ -24,35 +27,7 @@ _LEAST = dict.fromkeys(("draws", "chains", "thin", "jumps", "rounds", "max_itera
 _LEAST["tune"] = 0
 
 
-@dataclass(eq=False)
-class Hierarchy(ABC):
-    """The observations and the priors above them: all that fitting and prediction may read."""
-
-    model: InitVar[Fittable]
-
-    def __post_init__(self, model: Fittable) -> None:
-        self.observed, self.design, self.response = model.observed, model.design, model.response
-        self.coords, self.geometry = model.coords, model.geometry
-        self.is_observed, self.priors = model.is_observed, model.priors
-
-    @cached_property
-    def pymc_model(self) -> pm.Model:
-        coords = {"obs": np.flatnonzero(self.is_observed), "coefficient": self.design.names}
-        # With no parent, this stays a model of its own even inside a user's `with` block.
-        with pm.Model(coords=coords, model=None) as model:
-            self.build()
-        return model
-
-    @abstractmethod
-    def build(self) -> None:
-        """Add the variables to the current PyMC model, naming the observed one `self.response`."""
-
-    def parameter(self, name: str, default: Any, dims: str | tuple[str, ...] | None = None) -> Any:
-        """Add a parameter to the current PyMC model, with the user's prior or else `default`."""
-        return add_parameter(name, self.priors.get(name, default), dims)
-
-
-class SpatialModel(Fittable):
+class SpatialModel[F: Fit](Fittable):
     """The base of the model zoo.
 
     A model's constructor makes its `_hierarchy`, and its `_fitting` module and `_predictor_class`
@@ -60,7 +35,7 @@ class SpatialModel(Fittable):
     """
 
     _preferred_method: ClassVar[str] = "inla"
-    _fit_class: ClassVar[type[Fit]] = Fit
+    _fit_class: Any = Fit
 
     def _require_variation(self) -> None:
         """Refuse a constant response, from which no variance can be learned."""
@@ -90,20 +65,31 @@ class SpatialModel(Fittable):
         threads: int | None = None,
         client: Any = None,
         **options: Any,
-    ) -> Any:
-        """Fit the model, and return a `Fit`.
+    ) -> F:
+        """Fit the model.
 
         Parameters
         ----------
         method
             "ehm" estimates the parameters and plugs them in. "inla" integrates over them by
-            Laplace approximation and importance sampling. "bhm" is full MCMC.
+            Laplace approximation and importance sampling. "bhm" is full MCMC. `methods` lists
+            those that serve this model, and `default_method` is taken if none is given.
+        random_seed
+            An integer or a NumPy generator. It fixes the fit and the draws of its predictions.
+        progressbar
+            Whether to show progress, on standard error.
         threads
             A cap on all the threads used, BLAS included, by the fit and by its predictions.
         client
             A `dask.distributed.Client` to spread the work over: see docs/dask.md.
         **options
-            Settings of the method, such as `draws`, `tune` and `chains`.
+            Settings of the method, such as `draws`, `tune` and `chains`. An unknown one gets the
+            list of those that there are.
+
+        Returns
+        -------
+        A `Fit`. If it did not converge there is a `ConvergenceWarning`, and printing it says why.
+        A term added to `pymc_model` is honoured, or refused by name.
         """
         method = method or self.default_method
         if method not in self.methods:
@@ -117,19 +103,51 @@ class SpatialModel(Fittable):
         started = time.perf_counter()
         if client is not None or current_cluster() is not None:
             self._require_cluster_support(method)
-        with limit_threads(threads), use_client(client):
+        self._require_saved_terms()
+        with limit_threads(threads), use_client(client), double_precision():
             require_memory("This fit", *fitting.memory_needed(hierarchy, method, options))
             idata = fitting.fit(hierarchy, method, rng, progressbar=progressbar, **options)
-            idata = fitting.complete(hierarchy, idata, rng)
-        if "observed_data" not in idata.children:
-            obs = {"obs": np.flatnonzero(self.is_observed)}
-            idata["observed_data"] = xr.Dataset({self.response: ("obs", self.observed.y)}, obs)
-        seconds, seed = time.perf_counter() - started, int(rng.integers(2**31))
-        idata.attrs.update(method=method, seconds=seconds, prediction_seed=seed)
+            idata.attrs["method"] = method
+            idata = self._completed(idata, rng)
+        idata.attrs["seconds"] = time.perf_counter() - started
         return self._fit_class(self, idata, threads=threads, progressbar=progressbar)
+
+    def _adopted(self, idata: Any) -> xr.DataTree:
+        idata = checked_draws(self._hierarchy, idata)
+        idata.attrs.setdefault("method", "bhm")
+        idata.attrs["seconds"] = float(idata["posterior"].attrs.get("sampling_time", np.nan))
+        idata = self._completed(idata, np.random.default_rng(0))
+        if "converged" in idata.attrs:
+            return idata
+        watched = self._fitting.summary_variables(self._hierarchy, idata)
+        return record_verdict(idata, chain_problems(idata, watched or None))
+
+    def _completed(self, idata: xr.DataTree, rng: np.random.Generator) -> xr.DataTree:
+        """With everything that predictions, ArviZ and PyMC's calls look for."""
+        hierarchy = self._hierarchy
+        idata = self._fitting.complete(hierarchy, idata, rng)
+        add_deterministics(hierarchy, idata, hierarchy.added("deterministics"))
+        seen = idata.children.get("observed_data", xr.DataTree()).to_dataset()
+        seen = seen.assign_coords(obs=np.flatnonzero(self.is_observed))
+        idata["observed_data"] = seen.assign({self.response: ("obs", self.observed.y)})
+        idata.attrs["prediction_seed"] = int(rng.integers(2**31))
+        if names := hierarchy.term_names():
+            idata.attrs["added_terms"] = json.dumps(names)
+        return idata
+
+    def _require_saved_terms(self) -> None:
+        present = {term.name for term in self._hierarchy.added()}
+        if lost := [name for name in self._hierarchy.unsaved if name not in present]:
+            raise ValueError(
+                f"This model had {list_names(lost)} added to its pymc_model, and a saved fit holds "
+                "no code. The fit still predicts; to fit again, first add those terms again."
+            )
 
     def _saved_priors(self) -> dict[str, Any]:
         return {name: encode_prior(prior) for name, prior in self.priors.items()}
+
+    def _repr_html_(self) -> str:
+        return model_html(self, self.methods)
 
     def __repr__(self) -> str:
         gaps = len(self.data) - len(self.observed)

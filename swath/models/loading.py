@@ -1,5 +1,6 @@
 """Opening a saved fit."""
 
+import json
 import os
 import warnings
 from importlib import import_module
@@ -7,6 +8,7 @@ from typing import Any
 
 from swath.errors import ConvergenceWarning, DataWarning, warn
 from swath.models.priors import decode_prior
+from swath.results.fit import Fit
 from swath.results.saving import read_fit
 
 MODELS = {name.lower(): f"{name}Model" for name in ("MRA", "SRE", "Cloud", "Tree", "Rain")}
@@ -19,8 +21,18 @@ def model_class(name: str) -> Any:
     return getattr(import_module(f"swath.models.{name}.model"), MODELS[name])
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open the `Fit` that `fit.save` wrote. No code from the file is run."""
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit. No code from the file is run.
+
+    Parameters
+    ----------
+    path
+        A file that `fit.save` or `swath fit --save` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    The `Fit`, with its model and data. It predicts exactly what it did before it was saved.
+    """
     saved = read_fit(path)
     recipe = saved.recipe
     with warnings.catch_warnings():
@@ -33,7 +45,8 @@ def load(path: str | os.PathLike[str]) -> Any:
             priors={name: decode_prior(name, prior) for name, prior in recipe["priors"].items()},
             **recipe["arguments"],
         )
-    fit = model._fit_class(model, saved.idata)
+    model._hierarchy.unsaved = json.loads(saved.idata.attrs.get("added_terms", "[]"))
+    fit: Fit = Fit(model, saved.idata)
     if not fit.converged:
         warn(f"This fit did not converge: {saved.idata.attrs['problems']}.", ConvergenceWarning)
     return fit

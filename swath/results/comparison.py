@@ -57,15 +57,26 @@ def compare(
     reference: str | None = None,
     interval: float = 0.95,
 ) -> pd.DataFrame:
-    """One row per fit, of any models, on the same held-out rows.
+    """Fits of any models side by side, on the same held-out rows.
 
-    The columns are the scores of `Fit.score`; `width`, the mean width of the intervals;
-    `seconds` to fit; and `sd_ratio_observed` and `sd_ratio_unobserved`, the median ratio of the
-    process's predictive sd to that of the `reference` fit. Below 1, a fit is surer than the
-    reference, which by default is the most fully Bayesian one.
+    Parameters
+    ----------
+    fits
+        Fits by name, such as `{"ehm": one_fit, "bhm": another}`.
+    test
+        Held-out rows, which are also the unobserved places. Without it those are the models' gaps,
+        and there are no scores.
+    reference
+        The name of the fit to compare with: by default the most fully Bayesian one.
+    interval
+        The probability of the central intervals.
 
-    Unobserved places are the rows of `test`. Without it they are the models' gaps, and there are
-    no scores. Ratios use at most 20,000 places of each kind.
+    Returns
+    -------
+    One row per fit. The columns are the scores of `Fit.score`; `width`, the mean width of the
+    intervals; `seconds` to fit; and `sd_ratio_observed` and `sd_ratio_unobserved`, the median ratio
+    of the process's predictive sd to that of the reference, over at most 20,000 places of each
+    kind. Below 1, a fit is surer than the reference.
     """
     reference = _reference(fits, reference)
     table = {}
@@ -109,8 +120,18 @@ def plot_comparison(
 ) -> Figure:
     """Maps of the reference's predictive sd, and of each other fit's ratio to it.
 
-    Red marks where a fit is surer than the reference. The places are `new`, or else all the
-    rows of the reference's data.
+    Parameters
+    ----------
+    fits
+        Fits by name, such as `{"ehm": one_fit, "bhm": another}`.
+    new
+        The places: by default all the rows of the reference's data.
+    reference
+        The name of the fit to compare with: by default the most fully Bayesian one.
+
+    Returns
+    -------
+    The figure. Red marks where a fit is surer than the reference.
     """
     reference = _reference(fits, reference)
     model = fits[reference].model

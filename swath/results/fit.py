@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,11 @@ from matplotlib.figure import Figure
 from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
 from swath.errors import warn, whole_number
-from swath.inference.objective import interpreted_mode
+from swath.inference.objective import double_precision, interpreted_mode
 from swath.inference.progress import progress
 from swath.results import plots
 from swath.results.fittable import Fittable, Predictor
+from swath.results.html import fit_html
 from swath.results.memory import require_memory
 from swath.results.places import find_places
 from swath.results.predictive import Summary, draws_summary
@@ -38,6 +39,19 @@ _SCORING_ROWS = 100_000
 class Fit[P: Predictor]:
     """A fitted model.
 
+    `model.fit` and `swath.load` return one. To make one from PyMC's own sampler, call
+    `swath.Fit(model, pm.sample(model=model.pymc_model))`. Those draws are copied, checked for
+    convergence and completed with whatever the PyMC model integrates out.
+
+    Parameters
+    ----------
+    model
+        One of swath's models.
+    idata
+        Draws of every free variable of `model.pymc_model`.
+    threads, progressbar
+        A cap on the threads that predictions use, and whether they show progress.
+
     Attributes
     ----------
     model
@@ -53,6 +67,9 @@ class Fit[P: Predictor]:
 
     _in_data_units = frozenset({"mean", "sd", "lower", "upper"})
 
+    def __new__(cls, model: Any = None, *arguments: Any, **options: Any) -> Self:
+        return super().__new__(getattr(model, "_fit_class", cls) if cls is Fit else cls)
+
     def __init__(
         self,
         model: Fittable,
@@ -61,7 +78,13 @@ class Fit[P: Predictor]:
         threads: int | None = None,
         progressbar: bool = False,
     ) -> None:
-        self.model, self.idata = model, idata
+        if not isinstance(model, Fittable):
+            raise ValueError(
+                "Fit takes one of swath's models, such as an MRAModel, and then the draws; not "
+                f"a {type(model).__name__}. For a model of your own, use PyMC's calls."
+            )
+        is_ours = isinstance(idata, xr.DataTree) and "prediction_seed" in idata.attrs
+        self.model, self.idata = model, idata if is_ours else model._adopted(idata)
         self.threads, self.progressbar = threads, progressbar
 
     @property
@@ -75,7 +98,18 @@ class Fit[P: Predictor]:
         return bool(self.idata.attrs.get("converged", 1))
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
-        """The parameters' means, standard deviations and central intervals."""
+        """A table of the parameters.
+
+        Parameters
+        ----------
+        interval
+            The probability of the central intervals.
+
+        Returns
+        -------
+        A row for each value, with `mean`, `sd`, `lower` and `upper`, and under "bhm" also `ess` and
+        `r_hat`. A plugged-in estimate has only `mean`.
+        """
         check_interval(interval)
         names = self.model._fitting.summary_variables(self.model._hierarchy, self.idata)
         return parameter_table(self.idata, names, interval)
@@ -83,6 +117,9 @@ class Fit[P: Predictor]:
     def __repr__(self) -> str:
         table = self.summary().rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
         return f"{self.model!r}\n{describe_fit(self.idata)}\n\n{table}"
+
+    def _repr_html_(self) -> str:
+        return fit_html(self.model, self.idata, self.summary())
 
     def predict(
         self,
@@ -94,15 +131,30 @@ class Fit[P: Predictor]:
         store: str | os.PathLike[str] | None = None,
         client: Any = None,
     ) -> xr.Dataset:
-        """The predictive `mean`, `sd`, `lower` and `upper` at `new`, or at all the model's rows.
+        """The predictive distribution at each place.
 
-        A table's predictions keep its row order, and a grid's come back on that grid. `target`
-        is "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the
-        link scale).
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+        target
+            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
+            scale).
+        interval
+            The probability of the central intervals.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+        store
+            A new Zarr store. A grid is then read, predicted and written a piece at a time, and the
+            result is that store, opened lazily.
+        client
+            A `dask.distributed.Client` to spread the work over.
 
-        `store` names a new Zarr store. A grid is then read, predicted and written a piece at a
-        time, and the result is that store, opened lazily. `client` is a `dask.distributed.Client`
-        to spread the work over.
+        Returns
+        -------
+        `mean`, `sd`, `lower` and `upper`. A table's predictions keep its row order, and a grid's
+        come back on that grid.
         """
         if client is not None:
             self.model._require_cluster_support("predict")
@@ -124,7 +176,25 @@ class Fit[P: Predictor]:
         target: str = "process",
         random_seed: Any = None,
     ) -> xr.DataArray:
-        """Joint draws of the field, with a leading dimension `draw`."""
+        """Joint draws of the field, given the data.
+
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+        draws
+            How many to take.
+        target
+            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
+            scale).
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        The draws along a leading dimension `draw`, and then on the grid or along `row`.
+        """
         places = find_places(self.model, new)
         values = self._all_draws(places.rows, target, draws, random_seed)
         labelled = self._described(places.dataset({"mean": values}), target)
@@ -144,9 +214,31 @@ class Fit[P: Predictor]:
     ) -> xr.Dataset:
         """Means over regions, with uncertainty from joint draws of the field.
 
-        `by` is a column of `new`, a list of columns, or an array with a label per row; left out,
-        all rows form one region. `weights`, such as cell areas, is a column or an array. With a
-        `threshold`, `p_exceed` is the probability that a region's mean is above it.
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+        by
+            A column of `new`, a list of columns, or an array with a label per row. Left out, all
+            rows form one region.
+        weights
+            A column or an array, such as cell areas. Left out, rows count equally.
+        target
+            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
+            scale).
+        interval
+            The probability of the central intervals.
+        threshold
+            If given, `p_exceed` is the probability that a region's mean is above it.
+        draws
+            How many joint draws to take. The Monte Carlo error of `mean` is `sd / sqrt(draws)`.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        `mean`, `sd`, `lower`, `upper` and the `count` of rows, for each region.
         """
         check_interval(interval)
         regions = regions_of(self.model, new, by, weights)
@@ -160,17 +252,41 @@ class Fit[P: Predictor]:
         return result.assign_attrs(interval=interval, draws=draws)
 
     def score(self, test: Data, interval: float = 0.95) -> dict[str, float]:
-        """`mae`, `rmse`, `crps`, `interval` score and `coverage` on rows with a response."""
+        """How well the fit predicts held-out measurements.
+
+        Parameters
+        ----------
+        test
+            Held-out rows, as a table or a grid. Those with no response are skipped.
+        interval
+            The probability of the central intervals.
+
+        Returns
+        -------
+        `mae`, `rmse`, `crps` and the `interval` score, for which lower is better, and the
+        intervals' `coverage`.
+        """
         rows = find_places(self.model, test, observed_only=True).rows
         return self._score_rows(rows, self._predict_rows(rows, "observation", interval), interval)
 
     def plot(
         self, new: Data | None = None, *, prediction: xr.Dataset | None = None, time: Any = None
     ) -> Figure:
-        """Maps of the data, and of the predictive mean and sd at `new` or at the model's rows.
+        """Maps of the data, and of the predictive mean and sd.
 
-        `prediction`, from `predict(new)`, saves predicting again. In a space-time model the maps
-        are for one `time`, by default that with the most gaps.
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+        prediction
+            The result of `predict(new)`, which saves predicting again.
+        time
+            In a space-time model, the time to map: by default that with the most gaps.
+
+        Returns
+        -------
+        The figure, with three maps.
         """
         places = find_places(self.model, new)
         shown, observed = plots.rows_at_one_time(self.model, places.rows, time)
@@ -183,18 +299,46 @@ class Fit[P: Predictor]:
         return plots.prediction_maps(self.model, observed, places.rows[shown], values)
 
     def plot_calibration(self, test: Data) -> Figure:
-        """How often held-out values fall inside central intervals of each level."""
+        """How often held-out values fall inside central intervals of each level.
+
+        Parameters
+        ----------
+        test
+            Held-out rows, as a table or a grid. Those with no response are skipped.
+
+        Returns
+        -------
+        A figure of the coverage at each level, and of the values' predictive probabilities.
+        """
         rows = find_places(self.model, test, observed_only=True).rows
         draws = np.hstack([part for _, part in self._scoring_draws(rows)])
         return plots.calibration(rows.y, draws, self._generator())
 
     def plot_residuals(self, test: Data) -> Figure:
-        """Held-out errors, in predictive sds: on the map, against the mean, and their spread."""
+        """Held-out errors, in predictive sds.
+
+        Parameters
+        ----------
+        test
+            Held-out rows, as a table or a grid. Those with no response are skipped.
+
+        Returns
+        -------
+        A figure of the errors on the map, against the mean, and against a standard normal.
+        """
         rows = find_places(self.model, test, observed_only=True).rows
         return plots.residuals(self.model, rows, self._predict_rows(rows, "observation", 0.95))
 
     def compute_log_likelihood(self) -> xr.DataTree:
-        """Add the pointwise `log_likelihood` group that `az.loo` needs, and return `idata`."""
+        """Add the pointwise `log_likelihood` group that `az.loo` needs.
+
+        There is a term for each observation, even where `pymc_model` integrates the field out: it
+        is then that observation's density given all the others.
+
+        Returns
+        -------
+        `idata`, which is changed in place.
+        """
         posterior = self.idata["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self.model.observed)
         require_memory("The pointwise log likelihood", 16 * size, "Fit with fewer draws=.")
@@ -207,14 +351,40 @@ class Fit[P: Predictor]:
     def sample_posterior_predictive(
         self, draws: int = 100, *, random_seed: Any = None
     ) -> xr.DataTree:
-        """Add `posterior_predictive`, new measurements at the observed rows; return `idata`."""
+        """Add `posterior_predictive`: new measurements at the observed rows.
+
+        They are given the fitted field, even where `pymc_model` integrates that out.
+
+        Parameters
+        ----------
+        draws
+            How many replicates of the data to take.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        `idata`, which is changed in place.
+        """
         values = self._all_draws(self.model.observed, "observation", draws, random_seed)
         return self._add_group("posterior_predictive", values[None])
 
     def sample_prior_predictive(self, draws: int = 100, *, random_seed: Any = None) -> xr.DataTree:
-        """Add the groups `prior` and `prior_predictive`, and return `idata`."""
+        """Add the groups `prior` and `prior_predictive`, drawn from `pymc_model`.
+
+        Parameters
+        ----------
+        draws
+            How many data sets to simulate.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        `idata`, which is changed in place.
+        """
         require_memory("These draws", 16 * draws * len(self.model.observed), "Lower draws=.")
-        with limit_threads(self.threads):
+        with limit_threads(self.threads), double_precision():
             model = self.model.pymc_model
             reported = [v for v in model.deterministics if v.name in self.idata["posterior"]]
             sample = pm.sample_prior_predictive(
@@ -229,7 +399,13 @@ class Fit[P: Predictor]:
         return self.idata
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file that `swath.load` and ArviZ both open."""
+        """Write one NetCDF file that `swath.load` and ArviZ both open.
+
+        Parameters
+        ----------
+        path
+            The file. One that exists is replaced only once the new one is whole.
+        """
         save_fit(self.model, self.idata, path)
 
     @property

@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self
 
+import cloudpickle
 import numpy as np
+import xarray as xr
 from numpy.random import Generator
 
 from swath.data.formula import parse_formula
+from swath.data.names import list_names
 from swath.data.rows import Data, Rows, learn_layout, resolve_coords, select_columns
 from swath.results.predictive import Summary
 
@@ -50,10 +53,11 @@ class Fittable(ABC):
     #: The column of times, in a model that has one.
     time: str | None = None
     #: The methods, and "predict", that can spread their work over a Dask cluster.
-    on_cluster: ClassVar[tuple[str, ...]] = ()
+    _on_cluster: ClassVar[tuple[str, ...]] = ()
     priors: dict[str, Any]
     _hierarchy: Any
     _fitting: Any
+    _fit_class: Any
     _predictor_class: Any
 
     def __init__(
@@ -101,19 +105,54 @@ class Fittable(ABC):
         common = {"coords": self.coords, "geometry": self.geometry, "priors": self.priors}
         return partial(type(self), self.formula, **(common | self._arguments()))
 
+    def _require_no_terms(self, action: str) -> None:
+        """Refuse to make the model again if that would drop what the user added to it."""
+        if names := self._hierarchy.term_names():
+            raise ValueError(
+                f"{action} builds the model again, and would drop {list_names(names)}, added to "
+                "pymc_model. Use priors=, or build each model yourself and add the terms to it."
+            )
+
     @property
     def pymc_model(self) -> Any:
-        """The hierarchy as a PyMC model, with the dimensions `obs` and `coefficient`."""
+        """The hierarchy as a `pm.Model`, with the dimensions `obs` and `coefficient`.
+
+        `pm.sample` works on it, and `swath.Fit(model, idata)` predicts from those draws. A term
+        that you add to it is honoured by `fit`, or refused by name.
+        """
         return self._hierarchy.pymc_model
 
+    @pymc_model.setter
+    def pymc_model(self, model: Any) -> None:
+        self._hierarchy.pymc_model = model
+
     def with_data(self, data: Data) -> Self:
-        """The same model, with the same settings and priors, on other data."""
+        """The same model on other data.
+
+        Parameters
+        ----------
+        data
+            A DataFrame, Dataset or DataArray with the same columns.
+
+        Returns
+        -------
+        A new model with this one's formula, priors and resolved settings. Default priors, which
+        scale with the data, follow the new data.
+        """
+        self._require_no_terms("with_data")
         return self._maker()(data)
+
+    def __getstate__(self) -> bytes:
+        # Priors and bases may be lambdas, which pickle itself refuses.
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
 
     def _require_cluster_support(self, work: str) -> None:
         """Refuse a Dask client for a method, or for "predict", that would leave it idle."""
-        if work not in self.on_cluster:
-            able = " and ".join([*map(repr, self.on_cluster), "swath.cross_validate"])
+        if work not in self._on_cluster:
+            able = " and ".join([*map(repr, self._on_cluster), "swath.cross_validate"])
             raise ValueError(
                 f"{type(self).__name__} cannot spread {work!r} over a Dask cluster, so run it "
                 f"without one. With this model, only {able} can use a cluster."
@@ -122,6 +161,10 @@ class Fittable(ABC):
     @abstractmethod
     def fit(self, method: str | None = None, **options: Any) -> Any:
         """Fit the model, and return its `Fit`."""
+
+    @abstractmethod
+    def _adopted(self, idata: Any) -> xr.DataTree:
+        """Draws that another sampler took from `pymc_model`, as `fit` would have left them."""
 
     @abstractmethod
     def _saved_priors(self) -> dict[str, Any]:

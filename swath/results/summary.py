@@ -57,7 +57,8 @@ def describe_fit(idata: xr.DataTree) -> str:
     attrs = idata.attrs
     method = attrs["method"]
     figures = [text.format(attrs[name]) for name, text in _DIAGNOSTICS.items() if name in attrs]
-    lines = [f"Fitted by {method} ({_METHODS[method]}) in {attrs['seconds']:.1f} s"]
+    took = "" if np.isnan(attrs["seconds"]) else f" in {attrs['seconds']:.1f} s"
+    lines = [f"Fitted by {method} ({_METHODS[method]}){took}"]
     if figures:
         lines.append(", ".join(figures))
     if not attrs.get("converged", 1):

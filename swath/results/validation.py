@@ -95,19 +95,30 @@ def cross_validate(
 
     Parameters
     ----------
+    model, method
+        One of swath's models, and the method of each fit.
+    folds
+        How many parts the observations are split into.
     scheme
         "random" holds out single points, and tests short-range interpolation. "block" holds out
         squares, at all times. "gap" holds out cloud-shaped patches, different ones at each time.
     size
         The width of a block or patch (in kilometres on the sphere): by default a tenth of the
         region's diameter. Match it to the gaps that are to be filled.
+    interval, random_seed, progressbar
+        The intervals' probability, a seed for the folds and the fits, and whether to show progress.
     client
         A `dask.distributed.Client`, whose workers each take whole folds.
     **options
         Passed to `model.fit`.
+
+    Returns
+    -------
+    The scores of `Fit.score`, the `count` of rows and whether the fit `converged`, by fold.
     """
     if not isinstance(model, Fittable):
         raise ValueError(f"Pass a model, such as fit.model, not a {type(model).__name__}.")
+    model._require_no_terms("cross_validate")
     rng = np.random.default_rng(random_seed)
     fold = np.full(len(model.data), -1)
     fold[model.is_observed] = assign_folds(model, scheme, folds, size, rng)

@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -136,3 +138,17 @@ def test_a_discrete_variable_is_refused_by_name():
         pm.Bernoulli("switch", 0.5)
     with pytest.raises(ValueError, match="switch is discrete"):
         swath.inla(model)
+
+
+def test_several_rounds_leave_arviz_the_effective_sample_size_of_the_weights():
+    with pm.Model() as funnel:
+        pm.Normal("x", 0, pm.math.exp(pm.Normal("log_sd", 0, 0.5)), shape=6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", swath.ConvergenceWarning)
+        idata = swath.inla(funnel, random_seed=0, progressbar=False)
+    source = idata.sample_stats["source"].values[0]
+    assert source.max() > 1000
+    assert np.count_nonzero(np.diff(source)) + 1 == len(set(source))
+    assert np.count_nonzero(np.diff(source // 1000)) > len(set(source)) / 10
+    copies = np.bincount(source) / len(source)
+    assert az.ess(idata)["log_sd"] > 0.2 / np.sum(copies**2)

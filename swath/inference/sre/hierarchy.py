@@ -29,6 +29,8 @@ class Priors:
     covariance: Callable[[], Any]
     parameters: Callable[[], Sequence[Any]]
     coords: Mapping[str, Any]
+    #: Called last, to add any further terms in those parameters.
+    extend: Callable[[], None] | None = None
 
 
 class Setting(NamedTuple):
@@ -67,6 +69,8 @@ class ParameterModel:
             declared = hierarchy.parameters()
             values = pm.Deterministic("values", pt.stack(declared) if declared else pt.zeros(0))
             pm.Potential("likelihood", LogDensityOp(marginal)(basis_cov, values))
+            if hierarchy.extend is not None:
+                hierarchy.extend()
             if not self.model.free_RVs:  # keeps the vector from being empty
                 pm.Normal("unused")
         free = [variable.name for variable in self.model.free_RVs]

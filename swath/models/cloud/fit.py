@@ -78,6 +78,10 @@ class CloudFit(Fit[CloudPredictor]):
         known
             The true value of every parameter, as in a simulation. `optimal` is then the best
             possible estimate. It takes one more fit.
+        interval, draws
+            The probability of the central intervals, and how many joint draws they come from.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
 
         Returns
         -------
@@ -124,11 +128,24 @@ class CloudFit(Fit[CloudPredictor]):
     def predictive_check(
         self, test: Data | None = None, *, bins: int = 20, draws: int = 50, random_seed: Any = None
     ) -> pd.DataFrame:
-        """The share of values at 0, in each of `bins` bins and at 1, observed and replicated.
+        """The share of values at 0, in each bin and at 1, observed and replicated.
 
-        The replicates draw new hidden states at the rows of `test`, or of the model's data. An
-        `observed` share far outside `lower` to `upper`, their 95% range, is a feature of the
-        scene that the Beta mixture cannot make.
+        The replicates draw new hidden states. An `observed` share far outside their range is a
+        feature of the scene that the Beta mixture cannot make.
+
+        Parameters
+        ----------
+        test
+            The rows to compare with: by default the model's data.
+        bins, draws
+            How many bins lie between 0 and 1, and how many replicates to take.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        A row for each bin, with its ends `from` and `to`, the `observed` share, and the replicates'
+        `mean`, `sd` and 95% range, `lower` to `upper`.
         """
         if bins < 1 or draws < 2:
             raise ValueError(f"bins must be at least 1 and draws at least 2, not {bins}, {draws}.")
@@ -152,11 +169,32 @@ class CloudFit(Fit[CloudPredictor]):
         return pd.DataFrame(columns | draws_summary(replicated, 0.95))
 
     def plot_predictive_check(self, test: Data | None = None, **options: Any) -> Figure:
-        """`predictive_check` as a histogram."""
+        """`predictive_check` as a histogram.
+
+        Parameters
+        ----------
+        test, **options
+            As for `predictive_check`.
+
+        Returns
+        -------
+        A figure with the observed shares as bars, and the replicated ones as points.
+        """
         return plots.check(self.predictive_check(test, **options), self.model.response)
 
     def plot_clear_sky(self, new: Data | None = None) -> Figure:
-        """Maps of the clear-sky probability, of `p_cloudy`, and of the logit's three parts."""
+        """Maps of the fitted sky, beside the data.
+
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+
+        Returns
+        -------
+        A figure of the clear-sky probability, of `p_cloudy`, and of the logit's three parts.
+        """
         rows = find_places(self.model, new).rows
         process, latent = (
             self._predict_rows(rows, target, 0.95) for target in ("process", "latent")

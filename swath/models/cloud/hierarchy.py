@@ -8,7 +8,7 @@ from scipy.special import logit
 
 from swath.data.rows import Rows
 from swath.distributions.cloud_confidence import CloudConfidence
-from swath.models.base import Hierarchy
+from swath.models.hierarchy import Hierarchy
 from swath.models.sre.process import Default, RandomEffects
 from swath.solvers.cloud.family import CloudFamily
 

@@ -22,7 +22,7 @@ from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects, check
 from swath.solvers.cloud.family import NAMES, CloudFamily
 
 
-class CloudModel(SpatialModel):
+class CloudModel(SpatialModel[CloudFit]):
     """Clear-sky probability and cloud fraction, from a cloud mask's confidence of clear sky.
 
         confidence | cloudy  ~  0 with chance p_zero, else Beta(cloudy_alpha, cloudy_beta)
@@ -33,6 +33,9 @@ class CloudModel(SpatialModel):
 
     Parameters
     ----------
+    formula, data, coords, geometry
+        "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
+        the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
     resolutions, basis, covariance
         The functions S and the form of K, as in `SREModel`. The functions are standardised,
         unless they come as a `swath.Basis`.
@@ -55,7 +58,7 @@ class CloudModel(SpatialModel):
 
     name = "cloud"
     gaussian = False
-    on_cluster = ("ehm", "inla", "bhm", "predict")
+    _on_cluster = ("ehm", "inla", "bhm", "predict")
     _preferred_method = "ehm"
     _fitting = fitting
     _predictor_class = CloudPredictor

@@ -12,7 +12,8 @@ from scipy.special import expit
 from swath.data.rows import Rows
 from swath.models.cloud.hierarchy import CloudHierarchy
 from swath.models.sre.basis import warn_beyond_basis
-from swath.models.sre.prediction import observation_behind, pointwise_log_likelihood, read_draws
+from swath.models.sre.posterior import read_draws
+from swath.models.sre.prediction import observation_behind, pointwise_log_likelihood
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, draws_summary
 from swath.solvers.cloud.family import CloudFamily, CloudParameters, prepare

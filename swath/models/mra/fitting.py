@@ -2,6 +2,7 @@
 
 import warnings
 from bisect import bisect_left
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,19 @@ from swath.models.mra.hierarchy import MRAHierarchy
 from swath.solvers.woodbury import covariance_root
 
 OPTIONS = {
-    "ehm": {"max_iterations": 500},
-    "inla": {"draws": None, "rounds": 4, "max_iterations": 500},
-    "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8},
+    "ehm": {"start": None, "max_iterations": 500},
+    "inla": {"draws": None, "rounds": 4, "start": None, "max_iterations": 500},
+    "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8, "start": None},
 }
 _PLUG_IN_DRAWS = 2000
 
 
 def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
-    model, start = hierarchy.pymc_model, _start(hierarchy)
+    model, start = hierarchy.pymc_model, options.pop("start")
+    if start is None:
+        start = _start(hierarchy)
+    elif isinstance(start, Mapping) and not isinstance(start, xr.DataTree):
+        start = _guesses(hierarchy)[0] | dict(start)
     if method == "ehm":
         return ehm(model, start=start, jacobian=True, **options)
     if options["draws"] is None:
@@ -77,6 +82,8 @@ def _start(hierarchy: MRAHierarchy) -> Start:
     """The best mode from each first guess; with much data, that of some patches."""
     guesses = _guesses(hierarchy)
     patches = warm_start_patches(hierarchy.observed.xy, hierarchy.geometry)
+    # The patches' model lacks any added term, and may have other free variables.
+    patches = None if hierarchy.added() else patches
     if patches is None and len(guesses) == 1:
         return guesses[0]
     model = hierarchy.pymc_model

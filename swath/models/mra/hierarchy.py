@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from swath.distributions.gp import MRA
 from swath.geometry.layout import PartitionLayout
-from swath.models.base import Hierarchy
+from swath.models.hierarchy import Hierarchy
 from swath.models.mra.defaults import CoefficientPrior, default_prior
 from swath.models.mra.kernel import Component, pymc_covariance, solver_kernel
 from swath.models.noise import KnownNoise
@@ -45,6 +45,10 @@ class MRAHierarchy(Hierarchy):
             pm.Deterministic("coefficient_mean", mean, dims="coefficient")
             cov = prior.root @ field.coefficient_cov @ prior.root.T
             pm.Deterministic("coefficient_cov", cov, dims=("coefficient", "coefficient_bis"))
+
+    @property
+    def integrated_out(self) -> str:
+        return "the field and the coefficients" if self.coefficients.root.size else "the field"
 
     def observe(self, chosen: slice | np.ndarray, layout: PartitionLayout) -> MRA:
         """Equations (1) and (2) for the chosen observations, in the current PyMC model."""

@@ -19,9 +19,10 @@ from swath.models.mra.kernel import locations, parameter_names, parse_kernel
 from swath.models.mra.prediction import MRAPredictor
 from swath.models.noise import KnownNoise
 from swath.models.priors import check_priors, is_fixed
+from swath.results.fit import Fit
 
 
-class MRAModel(SpatialModel):
+class MRAModel(SpatialModel[Fit]):
     """y = Xβ + W(s, t) + ε, with W a Gaussian field under the multi-resolution approximation.
 
     The coefficients β and the field are integrated out exactly, which leaves the kernel's few
@@ -30,7 +31,8 @@ class MRAModel(SpatialModel):
     Parameters
     ----------
     formula, data, coords, geometry
-        As for every model: see docs/interface.md.
+        "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
+        the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
     priors
         By name: `field_sd`, `range`, `time_range` (numbered, as `range_2`, if the kernel has
         several terms), `noise_sd`, and `coefficients` (a `pm.Normal.dist`).
@@ -60,7 +62,7 @@ class MRAModel(SpatialModel):
     name = "mra"
     _fitting = fitting
     _predictor_class = MRAPredictor
-    on_cluster = ("ehm", "inla", "bhm", "predict")
+    _on_cluster = ("ehm", "inla", "bhm", "predict")
 
     def __init__(
         self,

@@ -51,11 +51,23 @@ class RainFit(Fit[RainPredictor]):
     def maps(
         self, new: Data | None = None, interval: float = 0.95, *, random_seed: Any = None
     ) -> xr.Dataset:
-        """The model's surfaces at `new`, or at all its rows.
+        """The model's surfaces.
 
-        `p_rain`, `potential` (the median rate if it rains, exp Y) and `expected` (their product)
-        each come with `_lower` and `_upper`. `rate_spline` and `probit_spline` are the posterior
-        means of the paper's μ_y and μ_π.
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+        interval
+            The probability of the central intervals.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        `p_rain`, `potential` (the median rate if it rains, exp Y) and `expected` (their product),
+        each with `_lower` and `_upper`. `rate_spline` and `probit_spline` are the posterior means
+        of the paper's μ_y and μ_π.
         """
         places = find_places(self.model, new)
         result = places.dataset(self._surfaces(places.rows, interval, random_seed))
@@ -65,7 +77,13 @@ class RainFit(Fit[RainPredictor]):
         return result.assign_attrs(interval=interval, method=self.method)
 
     def spline_knots(self) -> pd.DataFrame:
-        """A row for each hinge in each posterior draw: its spline, term, input, sign and knot."""
+        """Where the two splines bend.
+
+        Returns
+        -------
+        A row for each hinge in each posterior draw: its `sample`, `spline`, `term`, `input`, `sign`
+        and `knot`.
+        """
         tables = RainDraws.of(self.idata, conditional=False).tables
         hinges = tables[..., : 2 * HINGE].reshape(*tables.shape[:-1], 2, HINGE)
         present = hinges[..., SIGN] != 0
@@ -83,7 +101,20 @@ class RainFit(Fit[RainPredictor]):
         )
 
     def plot_maps(self, new: Data | None = None, interval: float = 0.95) -> Figure:
-        """The surfaces of `maps`, the widths of their intervals, and where the knots gather."""
+        """Maps of the surfaces that `maps` gives.
+
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
+            row of the model's data, gaps included.
+        interval
+            The probability of the central intervals.
+
+        Returns
+        -------
+        A figure of the surfaces, the widths of their intervals, and where the knots gather.
+        """
         rows = find_places(self.model, new).rows
         values = self._surfaces(rows, interval, None)
         figure, axes = map_axes(self.model, rows.xy, 9)

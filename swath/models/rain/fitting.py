@@ -1,41 +1,42 @@
-"""The two ways to fit a `RainModel`, with its priors translated for its sampler."""
+"""The two ways to fit a `RainModel`."""
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
-from pymc.distributions.distribution import support_point
-from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph.basic import Variable
 
 from swath.errors import whole_number
 from swath.inference.mcmc import chain_problems
-from swath.inference.objective import interpreted_mode
-from swath.inference.rain.problem import KRIGING_CACHE_BYTES, RainProblem
+from swath.inference.rain.problem import KRIGING_CACHE_BYTES
 from swath.inference.rain.sampling import plug_in, sample
 from swath.inference.verdict import record_verdict
-from swath.models.priors import is_fixed
 from swath.models.rain.hierarchy import BIASES, RainHierarchy
-from swath.models.rain.posterior import RANDOM_EFFECTS, named_draws, sampler_statistics
-from swath.solvers.predictive_process import distances
-from swath.solvers.rain.scalar_priors import ScalarPrior, fixed, look_up, tabulate
+from swath.models.rain.posterior import (
+    RANDOM_EFFECTS,
+    SPLINES,
+    RainDraws,
+    knots_given_rate,
+    named_draws,
+    sampler_statistics,
+)
+from swath.models.rain.prediction import map_field
+from swath.models.rain.problem import RANGES, make_problem
+from swath.results.parameters import spaced
 
 OPTIONS = {
     "ehm": {"draws": 1000, "tune": 1000, "jumps": 20},
     "bhm": {"draws": 2000, "tune": 2000, "chains": 2, "thin": 1, "jumps": 20},
 }
-SIGMAS = ("rate_spline_sigma", "probit_spline_sigma")
-POSITIVE = ("process_sd", "range", "noise_sd", *SIGMAS)
-RANGES = 48
+# The log rate at every site is kept only while its draws take no more than 80 MB.
+_MOST_KEPT_RATES = 10_000_000
+_AVERAGED_DRAWS = 200
 _FEWEST_DRAWS = 4  # for a split R-hat
 
 
 def fit(hierarchy: RainHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
+    hierarchy.refuse_terms(hierarchy.added(), "no further term")
     whole_number("draws", options["draws"], _FEWEST_DRAWS)
     problem = make_problem(hierarchy)
     trace = (plug_in if method == "ehm" else sample)(problem, rng=rng, **options)
@@ -62,7 +63,37 @@ def _plugged_in(given: xr.Dataset) -> xr.DataTree:
 
 
 def complete(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:
+    """swath's sampler draws the process at the knots, and PyMC's at the sites. Add the other."""
+    network, posterior = hierarchy.network, idata["posterior"].to_dataset()
+    if "knot_values" not in posterior:
+        drawn = knots_given_rate(posterior, network, rng)
+        posterior["knot_values"] = ("chain", "draw", "knot"), drawn
+        idata["posterior"] = posterior
+        return idata
+    if others := [k for k in range(len(network.sensors)) if k != network.reference]:
+        for name in BIASES:
+            bias = posterior[name].isel(sensor=others)
+            posterior[f"other_{name}"] = bias.rename(sensor="other_sensor")
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(network.xy)
+    if math.prod(shape) <= _MOST_KEPT_RATES:
+        rates = _log_rates(hierarchy, idata, rng.spawn(1)[0]).reshape(shape)
+        posterior["log_rate"] = ("chain", "draw", "site"), rates
+        posterior["site"] = np.arange(len(network.xy))
+    idata["posterior"] = posterior
     return idata
+
+
+def _log_rates(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> np.ndarray:
+    """(draw, site), given each draw and the site's own readings. A plug-in fit has their mean."""
+    network, draws = hierarchy.network, RainDraws.of(idata)
+    plugged_in = idata.attrs["method"] == "ehm"
+
+    def rate(field: Any) -> dict[str, np.ndarray]:
+        return {"rate": field.rate.mean(axis=0) if plugged_in else field.rate}
+
+    one_for_each_site = hierarchy.observed[np.unique(network.site, return_index=True)[1]]
+    draws = spaced(draws, _AVERAGED_DRAWS) if plugged_in else draws
+    return map_field(rate, network, draws, one_for_each_site, rng)["rate"]
 
 
 def memory_needed(hierarchy: RainHierarchy, method: str, options: dict) -> tuple[float, str]:
@@ -76,74 +107,6 @@ def memory_needed(hierarchy: RainHierarchy, method: str, options: dict) -> tuple
 
 
 def summary_variables(hierarchy: RainHierarchy, idata: xr.DataTree) -> list[str]:
-    hidden = (*RANDOM_EFFECTS, *(BIASES if len(hierarchy.network.sensors) == 1 else ()))
+    hidden = [*RANDOM_EFFECTS, *SPLINES, "log_rate", *(f"other_{name}" for name in BIASES)]
+    hidden += BIASES if len(hierarchy.network.sensors) == 1 else ()
     return [str(name) for name in idata["posterior"].data_vars if name not in hidden]
-
-
-def _distribution(name: str, prior: Any) -> Any:
-    """The univariate distribution that a prior stands for."""
-    if not isinstance(prior, Variable):
-        with pm.Model(model=None) as scratch:
-            prior = prior(name)
-        if scratch.free_RVs != [prior] or scratch.potentials:
-            prior = None
-    if prior is None or prior.owner.op.ndim_supp or not prior.dtype.startswith("float"):
-        raise ValueError(
-            f"The prior for {name!r} must be one continuous univariate distribution, or a "
-            "number. For any other, call pm.sample on model.pymc_model."
-        )
-    return prior
-
-
-def _tables(name: str, prior: Any, count: int = 1) -> list[ScalarPrior]:
-    """A table for each of a parameter's values; of the logarithm, if it is positive."""
-    positive = name in POSITIVE
-    if is_fixed(prior):
-        values = np.ravel(prior).astype(float)
-        if len(values) not in (1, count) or (positive and not (values > 0).all()):
-            kind = "positive number" if positive else "number"
-            raise ValueError(f"To fix {name!r}, give one {kind} for each of its {count} value(s).")
-        return list(map(fixed, np.broadcast_to(np.log(values) if positive else values, count)))
-    variable = change_dist_size(_distribution(name, prior), (count,))
-    x = pt.dmatrix()
-    logp = pm.logp(variable, pt.exp(x)) + x if positive else pm.logp(variable, x)
-    function = pytensor.function([x], logp, mode=interpreted_mode())
-    guesses = support_point(variable).eval(mode=interpreted_mode())
-    if positive:
-        guesses = np.log(np.where(guesses > 0, guesses, 1.0))
-
-    def marginal(which: int) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda grid: function(np.repeat(grid[:, None], count, axis=1))[:, which]
-
-    return [tabulate(marginal(which), float(guess)) for which, guess in enumerate(guesses)]
-
-
-def make_problem(hierarchy: RainHierarchy) -> RainProblem:
-    """Everything that the sampler needs."""
-    network, priors = hierarchy.network, hierarchy.all_priors
-    sensors = len(network.sensors)
-    by_sensor = []
-    for name, known in BIASES.items():
-        tables = _tables(name, priors[name], sensors - 1) if sensors > 1 else []
-        tables.insert(network.reference, fixed(known))
-        by_sensor.append(tables)
-    by_sensor.append(_tables("noise_sd", priors["noise_sd"], sensors))
-    sd, slope, length, *sigmas = (
-        _tables(name, priors[name])[0] for name in ("process_sd", "probit_slope", "range", *SIGMAS)
-    )
-    shortest, longest = length.quantile(np.array([0.0005, 0.9995]))
-    log_ranges = np.unique(np.linspace(shortest, longest, RANGES))
-    return RainProblem(
-        site=network.site,
-        sensor=network.sensor,
-        log_rain=network.log_rain,
-        centre=network.centre,
-        inputs=np.array(network.inputs.T, order="C"),
-        among_knots=distances(network.knots, network.knots, network.geometry),
-        to_sites=distances(network.knots, network.xy, network.geometry),
-        term_prior=hierarchy.terms,
-        ranges=np.exp(log_ranges),
-        range_log_prior=np.array([look_up(*length, x)[0] for x in log_ranges]),
-        scalar_priors=[sd, slope, *(p for three in zip(*by_sensor, strict=True) for p in three)],
-        weight_priors=sigmas,
-    )

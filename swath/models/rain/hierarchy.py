@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from swath.distributions.mars import MARS
 from swath.distributions.predictive_process import PredictiveProcess
 from swath.geometry.space import diameter
-from swath.models.base import Hierarchy
+from swath.models.hierarchy import Hierarchy
 from swath.models.priors import add_parameter
 from swath.models.rain.network import Network
 from swath.models.rain.posterior import SPLINES

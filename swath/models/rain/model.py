@@ -14,7 +14,7 @@ from swath.models.rain.prediction import RainPredictor
 from swath.solvers.mars.prior import term_prior
 
 
-class RainModel(SpatialModel):
+class RainModel(SpatialModel[RainFit]):
     """Rain rates from one sensor or several, most of them zero.
 
         Y(s)       = rate spline(s) + predictive process(s)      the log potential rate
@@ -28,6 +28,8 @@ class RainModel(SpatialModel):
         With "rain ~ 1" they are the coordinates.
     data
         A row for each reading. Sensors may overlap in full, in part or not at all.
+    coords, geometry
+        The names of the coordinates, and "sphere" or "plane": by default as those names suggest.
     sensor
         The column that says which sensor made a reading. Left out, there is one sensor.
     reference

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from scipy import linalg
 
 from swath.inference.rain.sampling import Trace
 from swath.models.rain.network import Network
@@ -100,6 +101,24 @@ def named_draws(trace: Trace, ranges: np.ndarray, network: Network) -> xr.Datase
         variables[f"{spline}_sigma"] = (lead, trace["weight_sds"][..., which])
         variables[f"{spline}_terms"] = ((*lead, f"{spline}_term", "term_field"), table)
     return xr.Dataset(variables, coords)
+
+
+def knots_given_rate(
+    posterior: xr.Dataset, network: Network, rng: np.random.Generator
+) -> np.ndarray:
+    """(chain, draw, knot): an exact draw of the process at the knots, given it at the sites."""
+    among = distances(network.knots, network.knots, network.geometry)
+    to_sites = distances(network.knots, network.xy, network.geometry)
+    process = (posterior["log_rate"] - network.centre - posterior["rate_spline"]).values
+    ranges, sds = posterior["range"].values, posterior["process_sd"].values
+    drawn = np.empty((*ranges.shape, len(among)))
+    for at in np.ndindex(ranges.shape):
+        kriging = krige(among, to_sites, float(ranges[at]))
+        scaled = kriging.weights / kriging.residual
+        upper = linalg.cholesky(kriging.precision + scaled @ kriging.weights.T)
+        pull = linalg.solve_triangular(upper, scaled @ process[at], trans=1)
+        drawn[at] = linalg.solve_triangular(upper, pull + sds[at] * rng.standard_normal(len(pull)))
+    return drawn
 
 
 def sampler_statistics(trace: Trace) -> xr.Dataset:

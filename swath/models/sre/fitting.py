@@ -12,8 +12,9 @@ from swath.inference.sre.em import Estimate
 from swath.inference.sre.fit import Sampling, full_bayes, importance, plug_in
 from swath.models.priors import is_fixed
 from swath.models.sre.hierarchy import SREHierarchy
-from swath.models.sre.prediction import read_draws
+from swath.models.sre.posterior import add_constants, add_gaussian_weights, add_weights, read_draws
 from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects
+from swath.models.sre.terms import with_added_terms
 from swath.solvers.sre.exponential import PooledGaussian
 from swath.solvers.sre.nugget import noise_share
 from swath.solvers.sre.start import unstructured_start
@@ -37,9 +38,9 @@ def served_by(covariance: str) -> tuple[str, ...]:
 
 
 def fit(
-    hierarchy: HasField, method: str, rng: Generator, progressbar: bool, **options: Any
+    hierarchy: Any, method: str, rng: Generator, progressbar: bool, **options: Any
 ) -> xr.DataTree:
-    field, exact = hierarchy.field, options.pop("exact")
+    field, exact = with_added_terms(hierarchy, hierarchy.field), options.pop("exact")
     exact = len(field.observed) <= 200_000 if exact is None else exact
     draws = _draw_count(field, options.pop("draws"))
     sampling = Sampling(draws, rng, options.pop("chains", 1), exact, progressbar)
@@ -94,11 +95,15 @@ def _rescaled(field: RandomEffects, idata: xr.DataTree) -> xr.DataTree:
 
 
 def complete(hierarchy: SREHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:
-    """Add the parameters that were not sampled: the known ones, and a residual's two parts."""
+    """Add what was not sampled: weights in either form, known values, and a residual's parts."""
     data, field, known = hierarchy.data, hierarchy.field, dict(hierarchy.data.family.known)
     if data.noise is not None and data.noise.column:
         del known["noise_sd"]
     add_constants(idata, known)
+    if data.family_name == "gaussian":
+        add_gaussian_weights(field, idata, rng)
+    else:
+        add_weights(field, idata)
     if isinstance(data.family, PooledGaussian):
         design, mean = field.problem.design, read_draws(field, idata, []).mean
         residual = hierarchy.observed.y - design.offset - design.dot(mean)
@@ -110,7 +115,7 @@ def complete(hierarchy: SREHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
 
 
 def summary_variables(hierarchy: HasField, idata: xr.DataTree) -> list[str]:
-    hidden = ("basis_weights", "basis_covariance")
+    hidden = ("basis_weights", "basis_covariance", "weights", "coefficients_standardised")
     return [str(name) for name in idata["posterior"].data_vars if name not in hidden]
 
 
@@ -123,11 +128,3 @@ def memory_needed(hierarchy: HasField, method: str, options: dict) -> tuple[floa
     kept = r * r if (method, field.covariance) == ("bhm", "unstructured") else r
     needed = n * (16 * per_row + 8 * p + 64) + 8 * 40 * (r + p) ** 2 + 24 * draws * kept
     return needed, f"Lower resolutions= (there are {r:,} basis functions) or draws=."
-
-
-def add_constants(idata: xr.DataTree, values: Mapping[str, float]) -> None:
-    """Put the parameters that were not sampled in the posterior."""
-    posterior = idata["posterior"]
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    for name, value in values.items():
-        posterior[name] = xr.Variable(("chain", "draw"), np.full(shape, value))

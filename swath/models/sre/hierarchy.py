@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from swath.custom_ops.sre import RowLikelihood
 from swath.distributions.collapsed import collapsed_data
 from swath.distributions.low_rank_normal import LowRankNormal
-from swath.models.base import Hierarchy
+from swath.models.hierarchy import Hierarchy
 from swath.models.sre.families import ExponentialData
 from swath.models.sre.process import Default, RandomEffects
 from swath.solvers.sre.data_model import DataModel
@@ -47,6 +47,10 @@ class SREHierarchy(Hierarchy):
             self._observe_gaussian()
         else:
             self._observe(*self.field.declare())
+
+    @property
+    def integrated_out(self) -> str:
+        return "the basis weights" if self.data.family_name == "gaussian" else ""
 
     def _observe(self, mean: Any, values: Any) -> None:
         family, rows = self.data.family, self.field.problem.design.rows

@@ -19,6 +19,7 @@ from swath.models.sre.fitting import served_by
 from swath.models.sre.hierarchy import SREHierarchy, family_defaults
 from swath.models.sre.prediction import SREPredictor
 from swath.models.sre.process import RandomEffects, check_field_priors
+from swath.results.fit import Fit
 from swath.solvers.sre.exponential import PooledGaussian
 
 
@@ -26,7 +27,7 @@ def _columns(*arguments: Any) -> list[str]:
     return [each for each in arguments if isinstance(each, str)]
 
 
-class SREModel(SpatialModel):
+class SREModel(SpatialModel[Fit]):
     """A spatial random effects model for counts, proportions, positive or Gaussian data.
 
         datum | latent  ~  family, with link(mean) = latent
@@ -35,6 +36,9 @@ class SREModel(SpatialModel):
 
     Parameters
     ----------
+    formula, data, coords, geometry
+        "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
+        the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
     family, link
         "gaussian", "poisson", "negative_binomial", "gamma", "binomial" or "bernoulli". The last
         two take the link "logit" or "probit".
@@ -64,7 +68,7 @@ class SREModel(SpatialModel):
     """
 
     name = "sre"
-    on_cluster = ("ehm", "inla", "bhm", "predict")
+    _on_cluster = ("ehm", "inla", "bhm", "predict")
     _fitting = fitting
     _predictor_class = SREPredictor
 

@@ -1,6 +1,6 @@
 """Pointwise summaries and joint draws of `SREModel`, streamed over blocks of rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,6 +13,7 @@ from scipy import special
 from swath.data.rows import Rows
 from swath.models.sre.basis import warn_beyond_basis
 from swath.models.sre.hierarchy import SREHierarchy
+from swath.models.sre.posterior import read_draws
 from swath.models.sre.process import RandomEffects
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, gaussian_summary, mixture_moments
@@ -21,30 +22,12 @@ from swath.solvers.sre import marginals
 from swath.solvers.sre.data_model import DataModel
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.exponential import Gaussian
-from swath.solvers.sre.family import Parameter
 from swath.solvers.sre.problem import BasisDesign, row_blocks
 from swath.solvers.sre.quantiles import node_moments, observation_summary
 from swath.solvers.threads import map_threads
 
 _VALUES_PER_BATCH = 4_000_000
 _MIXED_DRAWS = 32
-
-
-def read_draws(
-    field: RandomEffects, idata: xr.DataTree, parameters: Sequence[Parameter]
-) -> WeightDraws:
-    """The weights for `design_at`, and these parameters, draw by draw."""
-    posterior = idata["posterior"].to_dataset()
-    drawn = idata.children.get("empirical_posterior", posterior)
-    basis_weights = np.asarray(drawn["basis_weights"])
-    shape, p = basis_weights.shape[:2], len(field.coefficient_names)
-    coefficients = posterior["coefficients"].values @ np.linalg.inv(field.unstandardise).T
-    weights = np.dstack([basis_weights, np.broadcast_to(coefficients, (*shape, p))])
-    values = [np.broadcast_to(posterior[each.name].values, shape).ravel() for each in parameters]
-    draws = WeightDraws.of(weights.reshape(shape[0] * shape[1], -1), np.array(values))
-    if "gaussian" in idata.children:
-        return draws.with_moments(*(np.asarray(idata["gaussian"][k]) for k in ("mean", "cov")))
-    return draws
 
 
 def pointwise_log_likelihood(field: RandomEffects, idata: xr.DataTree) -> np.ndarray:

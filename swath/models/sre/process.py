@@ -5,7 +5,7 @@ basis_weights ~ N(0, K).
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -78,7 +78,8 @@ class RandomEffects:
     """The process and its priors, above any data model.
 
     `family_defaults` takes the sd around the trend. `covered` are the places that the basis was
-    laid over, and `coarse` are functions that count as covariates.
+    laid over, and `coarse` are functions that count as covariates. `extend` adds a user's
+    terms to the model of the parameters.
     """
 
     data: DataLevel
@@ -90,6 +91,11 @@ class RandomEffects:
     basis: Basis
     covered: np.ndarray
     coarse: Basis | None = None
+    extend: Callable[[], None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which is large and holds compiled code."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def covariates(self, rows: Rows) -> np.ndarray:
         """X, with columns of about unit size."""
@@ -175,7 +181,7 @@ class RandomEffects:
         if covariance == "unstructured" and "basis_covariance" not in self.priors:
             self.structured_estimate  # noqa: B018  (the default prior is centred on it)
         coords = {"coefficient": self.coefficient_names, **self.basis_coords}
-        return Priors(self.problem, declare, self._family_parameters, coords)
+        return Priors(self.problem, declare, self._family_parameters, coords, self.extend)
 
     def estimate(self, covariance: str = "structured", **options: Any) -> Estimate:
         """EM from the paper's starting values."""

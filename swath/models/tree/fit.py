@@ -28,14 +28,22 @@ class TreeFit(Fit[TreePredictor]):
     def predict_levels(
         self, new: Data | None = None, *, draws: int = 0, random_seed: Any = None
     ) -> list[xr.Dataset]:
-        """One Dataset per level, coarsest first, with each cell's `mean`, `sd` and `area`.
+        """Maps of the noise-free average over each cell, trend included, at every level.
 
-        These describe the noise-free average over the cell, trend included. The coordinate `cell`
-        numbers the cells for `cell_covariance`. With `draws`, a variable `draws` holds that many
-        draws, joint over all cells and levels.
+        Parameters
+        ----------
+        new
+            Rows over which covariates other than the coordinates are averaged in each finest cell:
+            by default the model's data.
+        draws
+            If positive, a variable `draws` holds that many, joint over all cells and levels.
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
 
-        Covariates other than the coordinates are averaged over the rows of `new`, by default the
-        model's data, that fall in each finest cell.
+        Returns
+        -------
+        One Dataset per level, coarsest first, with each cell's `mean`, `sd` and `area`. The
+        coordinate `cell` numbers the cells for `cell_covariance`.
         """
         if draws < 0:
             raise ValueError(f"draws must not be negative: {draws}.")
@@ -53,9 +61,19 @@ class TreeFit(Fit[TreePredictor]):
         return [self._level(level, variables) for level in range(tree.levels)]
 
     def cell_covariance(self, cells: Any, new: Data | None = None) -> np.ndarray:
-        """The posterior covariance matrix of the averages over `cells`, at any levels.
+        """The posterior covariance of the averages over some cells, at any levels.
 
-        Cell numbers are the `cell` coordinate of `predict_levels`, or `model.tree.locate(xy)`.
+        Parameters
+        ----------
+        cells
+            Cell numbers: the `cell` coordinate of `predict_levels`, or `model.tree.locate(xy)`.
+        new
+            Rows over which covariates other than the coordinates are averaged in each finest cell:
+            by default the model's data.
+
+        Returns
+        -------
+        A matrix with a row and a column for each of `cells`.
         """
         cells, size = np.ravel(cells), self.model.tree.size
         if not (cells.size and cells.dtype.kind in "iu" and 0 <= cells.min() <= cells.max() < size):

@@ -7,6 +7,7 @@ import xarray as xr
 from arviz_base import dict_to_dataset
 from numpy.random import Generator
 
+from swath.data.names import list_names
 from swath.errors import DataWarning, warn
 from swath.inference.laplace import inla
 from swath.inference.mcmc import nuts
@@ -18,9 +19,9 @@ from swath.solvers.tree.em import maximum_likelihood
 from swath.solvers.tree.observations import Parameters
 
 OPTIONS = {
-    "ehm": {"max_iterations": 500},
-    "inla": {"draws": 1000, "rounds": 4, "max_iterations": 500},
-    "bhm": {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.8},
+    "ehm": {"start": None, "max_iterations": 500},
+    "inla": {"draws": 1000, "rounds": 4, "start": None, "max_iterations": 500},
+    "bhm": {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.8, "start": None},
 }
 _EM_STEPS = 20
 # An sd below this share of the data's is zero in effect.
@@ -32,12 +33,13 @@ def fit(hierarchy: TreeHierarchy, method: str, rng: Generator, **options: Any) -
     if method != "ehm":
         sample = inla if method == "inla" else nuts
         return sample(hierarchy.pymc_model, random_seed=rng, **options)
-    if hierarchy.priors:  # EM knows no priors, so take the posterior mode
+    if hierarchy.priors or hierarchy.added():  # EM knows neither, so take the posterior mode
         return ehm(hierarchy.pymc_model, jacobian=True, **options)
-    return _fit_by_em(hierarchy, options["max_iterations"], rng)
+    return _fit_by_em(hierarchy, options["start"] or {}, options["max_iterations"], rng)
 
 
 def complete(hierarchy: TreeHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:
+    """Check the variances against mass balance, and add the free variable that EM lacks."""
     level_sd = np.median(np.asarray(idata["posterior"]["level_sd"]), axis=(0, 1))
     if unmet := hierarchy.tree_prior.unmet_fraction(level_sd**2):
         warn(
@@ -46,10 +48,16 @@ def complete(hierarchy: TreeHierarchy, idata: xr.DataTree, rng: Generator) -> xr
             "variance was lowered. structure='homogeneous' has no such conflict.",
             DataWarning,
         )
-    posterior = idata["posterior"].to_dataset()
-    idata["posterior"] = posterior.drop_vars("coefficients_standardised", errors="ignore")
-    # PyMC saw the data after mixing by footprint; `fit` puts back the user's own.
-    return idata.drop_nodes("observed_data", errors="ignore")
+    posterior = idata["posterior"]
+    has_weak_prior = hierarchy.design.names and "coefficients" not in hierarchy.priors
+    if has_weak_prior and "coefficients_standardised" not in posterior:  # as after EM
+        plain = np.asarray(posterior["coefficients"])
+        standardised = plain @ np.linalg.inv(hierarchy.design.unstandardise).T
+        steps = (standardised - hierarchy.least_squares) / hierarchy.coefficient_unit
+        posterior["coefficients_standardised"] = xr.Variable(
+            ("chain", "draw", "coefficient"), steps
+        )
+    return idata
 
 
 def summary_variables(hierarchy: TreeHierarchy, idata: xr.DataTree) -> list[str]:
@@ -61,16 +69,15 @@ def memory_needed(hierarchy: TreeHierarchy, method: str, options: dict) -> tuple
     return copies * 80.0 * (hierarchy.tree.size + len(hierarchy.observed)), "Use a coarser grid=."
 
 
-def _fit_by_em(hierarchy: TreeHierarchy, max_iterations: int, rng: Generator) -> xr.DataTree:
+def _fit_by_em(
+    hierarchy: TreeHierarchy, start: Any, max_iterations: int, rng: Generator
+) -> xr.DataTree:
     """Maximum likelihood from least squares. `history` records each step."""
     prior, data, errors = hierarchy.tree_prior, hierarchy.observations, hierarchy.errors
-    levels = hierarchy.tree.levels
     found = maximum_likelihood(
         prior,
         data,
-        Parameters(
-            np.full(levels, hierarchy.scale**2 / levels), errors.guess, hierarchy.least_squares
-        ),
+        _first_guess(hierarchy, start),
         estimate_noise=errors.identified,
         em_steps=min(_EM_STEPS, max_iterations),
         newton_steps=max(max_iterations - _EM_STEPS, 0),
@@ -98,6 +105,22 @@ def _fit_by_em(hierarchy: TreeHierarchy, max_iterations: int, rng: Generator) ->
         "max_iterations, or use 'inla', whose priors steady a weakly determined variance"
     )
     return record_verdict(idata, [None if found.converged else problem])
+
+
+def _first_guess(hierarchy: TreeHierarchy, start: Any) -> Parameters:
+    """Equal shares of the variance at each level, unless `start` gives standard deviations."""
+    levels, errors = hierarchy.tree.levels, hierarchy.errors
+    variances: dict[Any, Any] = {"level_sd": np.full(levels, hierarchy.scale**2 / levels)}
+    variances[errors.parameter] = errors.guess
+    names = ["level_sd", *([errors.parameter] if errors.identified and errors.parameter else [])]
+    for name, sd in start.items():
+        if name not in names:
+            raise ValueError(f"start= names {name!r}, but EM starts from {list_names(names)}.")
+        shape = np.shape(variances[name])
+        if np.shape(sd) not in ((), shape) or not np.all(np.isfinite(sd) & np.greater(sd, 0)):
+            raise ValueError(f"start[{name!r}] must be positive, and a number or of shape {shape}.")
+        variances[name] = np.square(sd) * np.ones(shape)
+    return Parameters(variances["level_sd"], variances[errors.parameter], hierarchy.least_squares)
 
 
 def _one_chain(hierarchy: TreeHierarchy, variables: dict[str, Any]) -> xr.Dataset:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from swath.distributions.tree_normal import TreeNormal
-from swath.models.base import Hierarchy
+from swath.models.hierarchy import Hierarchy
 from swath.models.tree.measurement import Measurement
 from swath.models.tree.placement import Tree
 from swath.solvers.tree.observations import Observations
@@ -63,9 +63,17 @@ class TreeHierarchy(Hierarchy):
             dims="obs",
         )
 
+    @property
+    def integrated_out(self) -> str:
+        mixed = " (and sees the data decorrelated by footprint)"
+        return "the field" + ("" if self.errors.mixing is None else mixed)
+
+    @property
+    def coefficient_unit(self) -> float:
+        return max(self.scale, float(np.std(self.observed.y)))
+
     def _weak_prior(self, name: str) -> Any:
         """Standardised coefficients lie within about ten sds of the response of least squares."""
-        unit = max(self.scale, float(np.std(self.observed.y)))
         step = pm.Normal("coefficients_standardised", 0, 10, dims="coefficient")
-        plain = pt.dot(self.design.unstandardise, self.least_squares + unit * step)
+        plain = pt.dot(self.design.unstandardise, self.least_squares + self.coefficient_unit * step)
         return pm.Deterministic(name, plain, dims="coefficient")

@@ -25,11 +25,14 @@ from swath.solvers.tree.observations import Observations
 from swath.solvers.tree.prior import tree_prior
 
 
-class TreeModel(SpatialModel):
+class TreeModel(SpatialModel[TreeFit]):
     """A trend plus a field on nested cells, each the area-weighted mean of its children.
 
     Parameters
     ----------
+    formula, data, coords, geometry
+        "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
+        the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
     grid
         The nested cells. By default the paper's grid for global data, the data's own cells if
         they lie on a lattice, and otherwise square cells, about two to a point.
@@ -62,7 +65,7 @@ class TreeModel(SpatialModel):
     """
 
     name = "tree"
-    on_cluster = ("inla",)
+    _on_cluster = ("inla",)
     _fitting = fitting
     _predictor_class = TreePredictor
     _fit_class = TreeFit
