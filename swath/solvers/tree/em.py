@@ -12,6 +12,8 @@ from swath.solvers.tree.prior import TreePrior
 _STEPS_PER_TREND = 10
 # No variance falls below this share of its starting value.
 _FLOOR = 1e-12
+# Rounding can stop a line search early; this many standard errors from the maximum will do.
+_NEAR_ENOUGH = 0.05
 
 
 class TreeEstimate(NamedTuple):
@@ -40,7 +42,7 @@ def maximum_likelihood(
     variance, and in the trend per standard error, is below `tolerance`, and no variance near zero
     would gain by rising.
     """
-    parameters, history = start, []
+    parameters, history, data = start, [], data.by_cell()
     levels = prior.grid.levels
     for step in range(em_steps + 1):
         if step % _STEPS_PER_TREND == 0:
@@ -83,7 +85,7 @@ def _evaluate(
     posterior = data.condition(prior, parameters)
     by_level, by_value, by_noise = posterior.gradient()
     noise_slope = np.sum(by_noise * data.relative) * parameters.noise_variance * estimate_noise
-    slopes = [by_level * parameters.level_variance, [noise_slope], -by_value @ data.design @ root]
+    slopes = [by_level * parameters.level_variance, [noise_slope], -(by_value @ data.design) @ root]
     return posterior.log_likelihood, np.concatenate(slopes), posterior.score
 
 
@@ -132,7 +134,11 @@ def _finish(
         history.append(origin - intermediate_result.fun)
 
     point, reached = np.zeros(count + len(free)), 0.0
-    options = {"maxcor": 30, "ftol": 1e-11, "gtol": tolerance * scale.min()}
+    # A slope of s per standard error promises a gain of s² / 2. Once that is lost in the rounding
+    # of a sum over all the rows, line searches only wander, and the more rows the longer.
+    rounding = np.finfo(float).eps * size**1.5
+    flat = max(tolerance * scale.min(), min(np.sqrt(2 * rounding), _NEAR_ENOUGH / 10))
+    options = {"maxcor": 30, "ftol": 1e-11, "gtol": flat}
     # On a ridge, as between levels that sparse data confound, the search's memory of the curvature
     # can stall it. So it starts afresh for as long as that gains.
     while True:
@@ -148,6 +154,5 @@ def _finish(
         gain, point, reached, steps = reached - best.fun, best.x, best.fun, steps - best.nit
         if not (steps > 0 and gain > 1e-6):
             break
-    # Rounding can stop the line search first; within a twentieth of a standard error will do.
     uphill = np.maximum(point - best.jac, bounds.lb) - point
-    return at(point), bool(np.abs(uphill).max() < 0.05)
+    return at(point), bool(np.abs(uphill).max() < _NEAR_ENOUGH)

@@ -30,6 +30,12 @@ class Observations:
     known: np.ndarray | float = 0.0
     relative: np.ndarray | float = 1.0
 
+    def by_cell(self) -> "Observations":
+        """The same rows in the order of their cells, in which a large tree is read far faster."""
+        order = np.argsort(self.cells, kind="stable")
+        columns = self.cells, self.value, self.design, self.known, self.relative
+        return Observations(*(np.take(x, order, axis=0) if np.ndim(x) else x for x in columns))
+
     def condition(
         self, prior: TreePrior, parameters: Parameters, value: np.ndarray | None = None
     ) -> TreePosterior:
