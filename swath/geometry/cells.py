@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -77,20 +78,28 @@ class Metric:
         return moved
 
 
+@dataclass(eq=False)
 class Cell:
     """A box, with the row numbers, in order, and the positions of the observations inside it.
 
-    `least` and `most` are the corners of the observations' own bounding box, and `extents` is its
-    size. Corners are plain numbers, on which Python is far quicker than NumPy.
+    Corners are plain numbers, on which Python is far quicker than NumPy.
     """
 
-    __slots__ = ("extents", "high", "least", "low", "most", "positions", "rows")
+    low: Corner
+    high: Corner
+    rows: np.ndarray
+    positions: np.ndarray
 
-    def __init__(self, low: Corner, high: Corner, rows: np.ndarray, positions: np.ndarray) -> None:
-        self.low, self.high, self.rows, self.positions = low, high, rows, positions
-        self.least: list[float] = positions.min(axis=1, initial=np.inf).tolist()
-        self.most: list[float] = positions.max(axis=1, initial=-np.inf).tolist()
-        self.extents = [most - least for least, most in zip(self.least, self.most, strict=True)]
+    @cached_property
+    def bounds(self) -> tuple[list[float], list[float]]:
+        """The corners of the observations' own bounding box."""
+        least, most = np.minimum.reduce(self.positions, 1), np.maximum.reduce(self.positions, 1)
+        return least.tolist(), most.tolist()
+
+    @cached_property
+    def extents(self) -> list[float]:
+        """The size of that box."""
+        return [most - least for least, most in zip(*self.bounds, strict=True)]
 
     def find_cut(self, axis: int, share: float) -> float:
         """A value between two observations that leaves about `share` of them at or below it."""
@@ -153,12 +162,13 @@ def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
     longest = max(cell.extents[: metric.space_axes], default=0.0)
     if not longest:
         return None
-    spans = [max(cell.extents[axis], longest / 3) for axis in axes]
-    margins = [(cell.least[axis] - cell.low[axis], axis, -1) for axis in axes]
-    margins += [(cell.high[axis] - cell.most[axis], axis, 1) for axis in axes]
-    wide = [side for side in margins if side[0] > _VOID * spans[side[1]]]
-    for _, axis, sign in sorted(wide, key=lambda side: -side[0]):
-        edge = cell.least[axis] if sign < 0 else cell.most[axis]
+    (least, most), wide = cell.bounds, []
+    spans = [max(extent, longest / 3) for extent in cell.extents]
+    for sign, edges, sides in (-1, least, cell.low), (1, most, cell.high):
+        for axis in axes:
+            if (margin := sign * (sides[axis] - edges[axis])) > _VOID * spans[axis]:
+                wide.append((margin, axis, sign, edges[axis]))
+    for _, axis, sign, edge in sorted(wide, key=lambda side: -side[0]):
         if not metric.on_sphere or _surface_reaches(cell, axis, edge + sign * _VOID * spans[axis]):
             return axis, edge + sign * spans[axis] / 4
     return None
@@ -166,11 +176,11 @@ def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
 
 def _surface_reaches(cell: Cell, axis: int, place: float) -> bool:
     """Whether, on the data's side of the sphere, the box holds surface as far along the axis."""
-    nearest = farthest = 0.0
+    (least, most), nearest, farthest = cell.bounds, 0.0, 0.0
     for other in range(3):
         if other != axis:
             near, far = cell.low[other], cell.high[other]
-            if cell.least[other] + cell.most[other] < 0:
+            if least[other] + most[other] < 0:
                 near, far = -far, -near
             near, far = max(near, 0.0), max(far, 0.0)
             nearest, farthest = nearest + near * near, farthest + far * far

@@ -4,7 +4,7 @@ Cuts that are alike are worked on together, with a row of each array for each cu
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,12 @@ def _lattice(count: int, dimensions: int) -> np.ndarray:
 
 def sample_of(rows: np.ndarray) -> np.ndarray:
     """A few of the rows, spread through them all."""
-    return rows.take((_lattice(_SAMPLE, 2)[1] * len(rows)).astype(int))
+    return rows.take(_spread(len(rows)))
+
+
+@lru_cache(maxsize=256)
+def _spread(size: int) -> np.ndarray:
+    return (_lattice(_SAMPLE, 2)[1] * size).astype(int)
 
 
 def targets_along(cuts: Sequence[Boundary], metric: Metric, positions: np.ndarray) -> np.ndarray:

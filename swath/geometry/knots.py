@@ -203,7 +203,7 @@ class FillingKnots:
             ]
             corners = np.array(list(itertools.islice(itertools.product(*sides), count))).T
             levels[:, : corners.shape[-1]] = corners
-        positions = np.array(cell.least)[:, None] + np.array(cell.extents)[:, None] * levels
+        positions = np.array(cell.bounds[0])[:, None] + np.array(cell.extents)[:, None] * levels
         if self.metric.on_sphere:
             positions[:3] *= EARTH_RADIUS_KM / np.linalg.norm(positions[:3], axis=0)
         models = self.points[:, self.rng.choice(cell.rows, count)]

@@ -100,7 +100,8 @@ def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map)
 
     sites = np.hstack([points.take(order, axis=1), *knots])
     starts = np.cumsum([len(order)] + [each.shape[1] for each in knots]).tolist()
-    choose = partial(_links, positions, metric.positions(sites[:, len(order) :]))
+    knot_positions = np.ascontiguousarray(metric.positions(sites[:, len(order) :]))
+    choose = partial(_links, positions, knot_positions)
     return Partition(layout, chart, metric, _regions(nodes, starts, choose, mapper), order, sites)
 
 
