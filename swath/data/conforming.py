@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.checks import numbers
-from swath.data.georeference import Georeference
+from swath.data.georeference import Georeference, parse_crs
 from swath.data.grid import as_dataset, source_grid
 from swath.data.names import find_lon_lat, fold
 from swath.data.rows import Data, Layout, column_names
-from swath.data.times import holds_times, in_calendar, is_dates, times_like
+from swath.data.times import holds_times, in_calendar, is_dates, time_values, times_like
 from swath.errors import DataWarning, warn
 from swath.geometry.space import embed
 
@@ -52,14 +52,34 @@ def conform(
         x, y = (numbers(frame, name) for name in axes.axes)
         places = axes.convert(x, y, layout.georeference)
         changed |= dict(zip(layout.georeference.axes, places, strict=True))
+    elif layout.georeference is None:
+        _refuse_another_crs(frame, data)
     for name in set(layout.inputs) - set(changed):
         if holds_times(data[name]) or (holds_times(frame[name]) and is_dates(data[name])):
             changed[name] = times_like(frame, name, data[name])
         elif " since " in (units := _attribute(data, name, "units")):
             changed[name] = _counted(frame, name, units, _attribute(data, name, "calendar"))
+        elif (step := _step(data, name)) and (own := _step(frame, name)) and own != step:
+            changed[name] = time_values(frame, name) * (own / step)
     result = frame.assign(**changed)
     result.attrs = {}
     return result
+
+
+def _refuse_another_crs(frame: pd.DataFrame, data: pd.DataFrame) -> None:
+    grids = [source_grid(each) for each in (frame, data)]
+    found = [parse_crs(g.coords[g.grid_mapping].attrs) for g in grids if g and g.grid_mapping]
+    if len(found) == 2 and found[0] and found[1] and found[0] != found[1]:
+        raise ValueError(
+            f"The places are in {found[0].name}, but the model's data are in {found[1].name}, "
+            "along axes that do not say which is east. Reproject the places."
+        )
+
+
+def _step(frame: pd.DataFrame, name: str) -> pd.Timedelta | None:
+    """What one unit of a column of durations lasts, once `time_values` has made it numbers."""
+    units = "days" if frame[name].dtype.kind == "m" else _attribute(frame, name, "units")
+    return pd.Timedelta(1, units) if units in ("days", "hours", "minutes", "seconds") else None  # type: ignore[arg-type]
 
 
 def _attribute(frame: pd.DataFrame, name: str, key: str) -> str:

@@ -14,7 +14,7 @@ from swath.results.fittable import Fittable
 from swath.results.memory import require_memory
 
 # A row's coordinates, results and working arrays, and each of its columns with their copies.
-_BYTES_A_ROW, _BYTES_A_COLUMN = 200, 32
+_BYTES_A_ROW, _BYTES_A_COLUMN = 100, 16
 
 
 @dataclass(frozen=True, eq=False)

@@ -228,3 +228,34 @@ def test_the_edge_of_the_sinusoidal_map():
         np.degrees(np.array([-0.1, 0.9]) * step / radius) + np.array([180, -180]),
         atol=1e-6,
     )
+
+
+def test_another_crs_is_refused_where_east_cannot_be_told(fit):
+    z = np.random.default_rng(0).normal(size=(5, 6))
+    data = xr.Dataset({"z": (("a", "b"), z)}, {"a": np.arange(5), "b": np.arange(6)})
+    result = fit("z ~ 1", data.assign_attrs(crs="EPSG:32633"), ("a", "b"))
+    with pytest.raises(ValueError, match=r"zone 34N, but .* zone 33N"):
+        result.predict(data.assign_attrs(crs="EPSG:32634"))
+
+
+def test_a_crs_among_the_global_attributes(tmp_path):
+    data = xr.Dataset({"z": (("y", "x"), np.ones((2, 2)))}, {"y": [1, 2], "x": [1, 2]})
+    data.assign_attrs(crs="EPSG:32633").to_netcdf(tmp_path / "a.nc")
+    swath.write(swath.read(tmp_path / "a.nc"), tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as written:
+        assert written.crs.to_epsg() == 32633
+
+
+def test_the_command_line_reprojects(utm, tmp_path):
+    from swath.cli.commands import run_predict
+    from swath.cli.options import FileOptions, OutputOptions, RunOptions
+
+    utm.save(tmp_path / "fit.nc")
+    places = pd.DataFrame({"x": [7.03e5, 7.08e5], "y": [3.995e6, 3.991e6]})
+    lon, lat = degrees(32633, places["x"], places["y"])
+    swath.write(pd.DataFrame({"lon": lon, "lat": lat}), tmp_path / "new.csv")
+    output, quiet = OutputOptions(out=tmp_path / "out.csv"), RunOptions(quiet=True)
+    run_predict(tmp_path / "fit.nc", str(tmp_path / "new.csv"), output, False, FileOptions(), quiet)
+    np.testing.assert_allclose(
+        swath.read(tmp_path / "out.csv")["mean"], utm.predict(places)["mean"]
+    )

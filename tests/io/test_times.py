@@ -178,3 +178,21 @@ def test_stacked_cells_go_back_on_their_grid(fit, tmp_path):
     streamed = first.predict(data, store=tmp_path / "a.zarr")
     np.testing.assert_allclose(streamed["mean"], prediction["mean"])
     np.testing.assert_array_equal(streamed["x"], data["x"])
+
+
+def test_durations_keep_their_length_through_a_file(fit, tmp_path):
+    data = cube(pd.to_timedelta([0, 6, 12], "h"))
+    result = fit("z ~ 1", data, time="t")
+    swath.write(data, tmp_path / "a.nc")
+    from_file = result.predict(swath.read(tmp_path / "a.nc"))
+    np.testing.assert_allclose(from_file["mean"], result.predict()["mean"])
+
+
+def test_a_saved_fit_whose_model_calendar_was_numbers_takes_dates(fit, tmp_path):
+    result = fit("z ~ 1", cube([0.0, 24, 48]), time="t")
+    result.save(tmp_path / "fit.nc")
+    with netCDF4.Dataset(tmp_path / "fit.nc", "a") as file:
+        file["swath_grid/t"].setncatts({"units": "hours since 2001-02-28", "calendar": "noleap"})
+    dates = xr.date_range("2001-03-01", periods=2, calendar="noleap", use_cftime=True)
+    found = swath.load(tmp_path / "fit.nc").predict(cube(dates))["mean"]
+    np.testing.assert_allclose(found, result.predict()["mean"][1:])

@@ -53,6 +53,9 @@ def _read(path: Path, options: ReadOptions, engine: str) -> pd.DataFrame:
             raise ValueError("It is a saved fit and not data. Open it with swath.load.")
         if engine == "netcdf4":
             _check_whole(path, groups["/"])
+        if "crs" in groups["/"].attrs:  # outside CF, but usual among files made by xarray
+            for variable in groups["/"].variables.values():
+                variable.attrs.setdefault("crs", groups["/"].attrs["crs"])
         fields = [
             _field(f"{group.rstrip('/')}/{name}", variable, path if engine == "netcdf4" else None)
             for group, dataset in groups.items()

@@ -17,8 +17,12 @@ def north_up(dataset: xr.Dataset) -> tuple[xr.Dataset, tuple[str, str], dict[str
     """The dataset in an image's order, its rows and columns, and its CRS and transform."""
     rasterio = import_geo("rasterio", "Writing GeoTIFF")
     reference = Georeference.of_dataset(dataset)
-    found = reference.transform(dataset) if reference else None
-    if reference is None or found is None:
+    if reference is None:
+        raise ValueError(
+            "A GeoTIFF needs a regular grid, and no coordinates here say that they run east and "
+            "north. Call them x and y, or give them the attributes axis='X' and axis='Y'."
+        )
+    if (found := reference.transform(dataset)) is None:
         raise ValueError(
             "A GeoTIFF needs a regular grid with even steps, two cells or more each way and one "
             "value in each. These data are scattered, repeated, uneven or on a swath. Write .nc or "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 
 import cftime
@@ -74,7 +75,8 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
         dataset[name].attrs = {"standard_name": standard, "units": units} | dataset[name].attrs
     users = {mapping_name(variable.variable): str(name) for name, variable in dataset.items()}
     for name in users.values() if len(users.keys() - {None}) > 1 else [""]:
-        _describe_crs(dataset, Georeference.of_dataset(dataset, [name]))
+        with suppress(ValueError):  # a CRS that makes no sense is still written as it was given
+            _describe_crs(dataset, Georeference.of_dataset(dataset, [name]))
     return dataset
 
 
