@@ -32,7 +32,7 @@ Data = Annotated[
     str,
     typer.Argument(
         metavar="DATA",
-        help="CSV, TSV, Parquet, NetCDF, Zarr, GeoTIFF or HDF. Missing responses are the gaps.",
+        help="CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF or HDF. Missing responses are gaps.",
     ),
 ]
 Strict = Annotated[

@@ -166,7 +166,7 @@ class FileOptions:
         list[str] | None,
         _reading("A code for missing data, such as -9999. Repeatable.", metavar="VALUE"),
     ] = None
-    group: Annotated[str | None, _reading("Group of a NetCDF or HDF file.", metavar="NAME")] = None
+    group: Annotated[str | None, _reading("NetCDF or HDF group, or sheet.", metavar="NAME")] = None
     encoding: Annotated[str | None, _reading("Code page, such as cp1251.", metavar="NAME")] = None
     separator: Annotated[str | None, _reading("Between cells, or tab.", metavar="CHAR")] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,", metavar="CHAR")] = None
