@@ -75,3 +75,7 @@ class PartitionLayout:
             return own, math.inf
         growth = max(self.knot_growth, 1.0) ** max(height, 0)
         return own, round(self.neighbours * min(growth, most))
+
+
+#: The name by which scripts written for the first release import it.
+Layout = PartitionLayout
