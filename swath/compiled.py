@@ -23,6 +23,8 @@ from swath.errors import warn
 _ROOT = Path(__file__).parents[1]
 # Stand-ins for names: all of a module, and its statements that may bear on any name in it.
 _WHOLE, _ALWAYS = "<whole>", "<always>"
+# The files with kernels, as they were at import. A later edit must not relabel the code in memory.
+_as_imported: dict[Path, bytes] = {}
 
 
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -31,6 +33,8 @@ def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         kernel = numba.njit(**options)(function)
+        if file := _file_of(function.__module__):
+            _as_imported[file] = file.read_bytes()
         if cache and not numba.config.DISABLE_JIT:
             try:
                 kernel._cache = _SourceKeyedCache(function)
@@ -49,7 +53,7 @@ def source_files(module: str, name: str) -> dict[Path, bytes]:
         if item in seen or (file := _file_of(module)) is None:
             continue
         seen.add(item)
-        files[file], uses = _scan(file, module)
+        files[file], uses = _scan(_as_imported.get(file) or file.read_bytes(), file, module)
         names = uses if name == _WHOLE else [name, _ALWAYS]
         waiting += [used for name in names for used in uses.get(name, ())]
     return files
@@ -63,12 +67,8 @@ def _file_of(module: str) -> Path | None:
 
 
 @functools.cache
-def _scan(file: Path, module: str) -> tuple[bytes, dict[str, list[tuple[str, str]]]]:
-    """A file's digest, and the (module, name) pairs that each of its names refers to.
-
-    The file is read once, at import, so that a later edit cannot relabel the code in memory.
-    """
-    source = file.read_bytes()
+def _scan(source: bytes, file: Path, module: str) -> tuple[bytes, dict[str, list[tuple[str, str]]]]:
+    """A file's digest, and the (module, name) pairs that each of its names refers to."""
     package = ".".join(file.relative_to(_ROOT).parts[:-1])
     uses = defaultdict(list)
     for statement in ast.parse(source).body:

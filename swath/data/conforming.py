@@ -1,6 +1,7 @@
 """New places in the terms of a model's own data: its CRS, its units, its calendar and its zone."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import cftime
@@ -10,7 +11,7 @@ import xarray as xr
 
 from swath.data.checks import numbers
 from swath.data.georeference import Georeference, parse_crs
-from swath.data.grid import as_dataset, source_grid
+from swath.data.grid import Grid, as_dataset, source_grid
 from swath.data.names import find_lon_lat, fold
 from swath.data.rows import Data, Layout, column_names
 from swath.data.times import holds_times, in_calendar, is_dates, time_values, times_like
@@ -19,6 +20,7 @@ from swath.geometry.space import embed
 
 # In diameters of the data.
 _FAR = 2
+_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def foreign_axes(layout: Layout, new: Data, names: Sequence[str] = ()) -> Georeference | None:
@@ -48,26 +50,35 @@ def conform(
 ) -> pd.DataFrame:
     """The frame with its places converted from `axes`, and its times like those of `data`."""
     changed: dict[str, Any] = {}
+    new_grid, own_grid = source_grid(frame), source_grid(data)
     if axes and layout.georeference:
         x, y = (numbers(frame, name) for name in axes.axes)
         places = axes.convert(x, y, layout.georeference)
         changed |= dict(zip(layout.georeference.axes, places, strict=True))
     elif layout.georeference is None:
-        _refuse_another_crs(frame, data)
+        _refuse_another_crs(new_grid, own_grid)
     for name in set(layout.inputs) - set(changed):
+        known, given = _attributes(own_grid, data[name]), _attributes(new_grid, frame[name])
+        units, own = str(known.get("units")), str(given.get("units"))
         if holds_times(data[name]) or (holds_times(frame[name]) and is_dates(data[name])):
             changed[name] = times_like(frame, name, data[name])
-        elif " since " in (units := _attribute(data, name, "units")):
-            changed[name] = _counted(frame, name, units, _attribute(data, name, "calendar"))
-        elif (step := _step(data, name)) and (own := _step(frame, name)) and own != step:
-            changed[name] = time_values(frame, name) * (own / step)
+        elif " since " in units and is_dates(frame[name]):  # the model's own times are numbers
+            calendar = known.get("calendar", "standard")
+            count = partial(cftime.date2num, units=units, calendar=calendar)
+            changed[name] = in_calendar(frame, name, calendar).map(count, na_action="ignore")
+        elif " since " in units and own not in (units, "None"):
+            raise ValueError(
+                f"The time {name!r} counts {own!r} here, but {units!r} in the model's data. "
+                "Convert it."
+            )
+        elif units != own and {units, own} <= set(_SECONDS):
+            changed[name] = time_values(frame, name) * (_SECONDS[own] / _SECONDS[units])
     result = frame.assign(**changed)
     result.attrs = {}
     return result
 
 
-def _refuse_another_crs(frame: pd.DataFrame, data: pd.DataFrame) -> None:
-    grids = [source_grid(each) for each in (frame, data)]
+def _refuse_another_crs(*grids: Grid | None) -> None:
     found = [parse_crs(g.coords[g.grid_mapping].attrs) for g in grids if g and g.grid_mapping]
     if len(found) == 2 and found[0] and found[1] and found[0] != found[1]:
         raise ValueError(
@@ -76,29 +87,12 @@ def _refuse_another_crs(frame: pd.DataFrame, data: pd.DataFrame) -> None:
         )
 
 
-def _step(frame: pd.DataFrame, name: str) -> pd.Timedelta | None:
-    """What one unit of a column of durations lasts, once `time_values` has made it numbers."""
-    units = "days" if frame[name].dtype.kind == "m" else _attribute(frame, name, "units")
-    return pd.Timedelta(1, units) if units in ("days", "hours", "minutes", "seconds") else None  # type: ignore[arg-type]
-
-
-def _attribute(frame: pd.DataFrame, name: str, key: str) -> str:
-    grid = source_grid(frame)
-    coords = {fold(n): variable for n, variable in grid.coords.items()} if grid else {}
-    return str(coords[fold(name)].attrs.get(key, "")) if fold(name) in coords else ""
-
-
-def _counted(frame: pd.DataFrame, name: str, units: str, calendar: str) -> pd.Series:
-    """New times for a model whose own are numbers, counted from an epoch."""
-    column, calendar = frame[name], calendar or "standard"
-    if is_dates(column):
-        dates = in_calendar(frame, name, calendar)
-        return dates.map(lambda date: cftime.date2num(date, units, calendar), na_action="ignore")
-    if (own := _attribute(frame, name, "units")) and own != units:
-        raise ValueError(
-            f"The time {name!r} counts {own!r} here, but {units!r} in the model's data. Convert it."
-        )
-    return column
+def _attributes(grid: Grid | None, column: pd.Series) -> dict[str, Any]:
+    """What a grid says of one of its coordinates. Durations count days, as in `time_values`."""
+    if column.dtype.kind == "m":
+        return {"units": "days"}
+    attrs = {fold(name): variable.attrs for name, variable in grid.coords.items()} if grid else {}
+    return attrs.get(fold(column.name), {})
 
 
 def warn_if_far(xy: np.ndarray, observed: np.ndarray, layout: Layout) -> None:

@@ -91,7 +91,10 @@ class Grid:
         """Return a Dataset that NetCDF can hold and `from_dataset` turns back into this grid."""
         coords, encoded = dict(self.coords), {}
         for name, variable in self.coords.items():
-            if variable.dtype.kind == "O":
+            # xarray would load times beyond the range of nanoseconds as another type.
+            years = variable.values.astype("M8[Y]") if variable.dtype.kind == "M" else np.array([])
+            is_remote = (abs(years.astype(int)) > 290).any()
+            if variable.dtype.kind == "O" or is_remote:
                 column = encode_column(pd.Series(variable.values.ravel()))
                 encoded[name] = column.attrs
                 coords[name] = variable.copy(data=column.values.reshape(variable.shape))
@@ -115,9 +118,7 @@ class Grid:
         coords = {str(name): _detach(var) for name, var in dataset.variables.items()}
         for name, attrs in layout.get("encoded", {}).items():
             column = decode_column(xr.Variable("row", coords[name].values.ravel(), attrs))
-            coords[name] = coords[name].copy(
-                data=column.to_numpy(object).reshape(coords[name].shape)
-            )
+            coords[name] = coords[name].copy(data=column.to_numpy().reshape(coords[name].shape))
         dims, shape, stacked = (
             tuple(layout["dims"]),
             tuple(layout["shape"]),

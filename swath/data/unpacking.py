@@ -28,14 +28,14 @@ _FOREIGN_SCALES = ("Slope", "slope", "Scale", "radiance_scales", "reflectance_sc
 def unpack(name: str, variable: xr.Variable) -> xr.Variable:
     """Apply fill values, valid ranges, scale factors and time units."""
     attrs = {key: value for key, value in variable.attrs.items() if key not in SPENT_ATTRS}
-    if variable.dtype.kind == "S":
-        return xr.Variable(variable.dims, np.char.decode(variable.values, errors="replace"), attrs)
     if getattr(variable.dtype, "tz", None):  # `values` would drop the zone
         times = np.asarray(variable.to_base_variable().data, dtype=object)
         return xr.Variable(variable.dims, times, attrs)
-    if variable.values.dtype.kind not in "iuf":
-        return xr.Variable(variable.dims, variable.values, attrs)
-    packing = _Packing(name, variable)
+    values = variable.values
+    if values.dtype.kind not in "iuf":
+        values = np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values
+        return xr.Variable(variable.dims, values, attrs)
+    packing = _Packing(name, xr.Variable(variable.dims, values, variable.attrs, variable.encoding))
     missing = packing.filled()
     # Files that declare longitudes valid to 180 and then hold them to 360 are not rare.
     if name not in variable.dims and fold(name) not in LONGITUDE_NAMES | LATITUDE_NAMES:

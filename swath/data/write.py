@@ -123,7 +123,15 @@ def _as_dataset(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     """The result as a Dataset of physical values, with no index that a file could not hold."""
     if isinstance(result, xr.Dataset):
         stacked = [dim for dim in result.dims if result.get_index(dim).nlevels > 1]
-        result = result.reset_index(stacked)
+        result = result.reset_index(stacked).copy()
+        for axis in result.variables.values():
+            # Bounds take their epoch from their axis, which is about to lose it.
+            if (
+                " since " in str(axis.attrs.get("units"))
+                and axis.attrs.get("bounds") in result.variables
+            ):
+                epoch = {key: axis.attrs[key] for key in ("units", "calendar") if key in axis.attrs}
+                result.variables[axis.attrs["bounds"]].attrs |= epoch
         variables = {name: unpack(str(name), var) for name, var in result.variables.items()}
         for name, variable in variables.items():
             if mapping := mapping_name(result.variables[name]):

@@ -32,10 +32,10 @@ def package(tmp_path):
     return folder
 
 
-def run(package, **variables):
+def run(package, job=JOB, **variables):
     env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     env |= {"PYTHONPATH": str(package.parent), **variables}
-    command = [sys.executable, "-B", "-c", JOB]
+    command = [sys.executable, "-B", "-c", job]
     return subprocess.run(command, env=env, cwd=package.parent, capture_output=True, text=True)
 
 
@@ -46,6 +46,13 @@ def test_kernel_is_compiled_again_only_when_what_it_uses_changes(package):
     (package / "constants.py").write_text("STEP = 2\n")
     assert run(package).stdout == "6 0\n"
     assert len(list(package.glob("__pycache__/*.nbc"))) == 1
+
+
+def test_an_upgrade_under_a_running_program_leaves_no_old_code_behind(package):
+    upgrade = "import pathlib; p = pathlib.Path('swath/callee.py'); "
+    upgrade += "p.write_text(p.read_text().replace('x + STEP', 'x + 10 * STEP'))"
+    assert run(package, f"import swath.callee; {upgrade}; {JOB}").stdout == "4 0\n"
+    assert run(package).stdout == "22 0\n"
 
 
 @pytest.mark.skipif(os.name == "nt", reason="the user's cache folder does not follow HOME")

@@ -114,14 +114,12 @@ def image(tmp_path_factory):
     return save_image(tmp_path_factory.mktemp("utm") / "z.tif", "EPSG:32633", transform, {"z": z})
 
 
-@pytest.fixture(scope="module", params=["grid", "some rows", "loaded"])
-def utm(request, image, fit):
+@pytest.fixture(scope="module")
+def utm(image, fit):
+    """The CRS must outlast dropping rows, sorting them, saving and loading."""
     frame = swath.read(image)
-    result = fit("z ~ x", frame if request.param == "grid" else frame[frame["z"] > -1][::-1])
-    if request.param == "loaded":
-        result.save(image.with_name("fit.nc"))
-        return swath.load(image.with_name("fit.nc"))
-    return result
+    fit("z ~ x", frame[frame["z"] > -1][::-1]).save(image.with_name("fit.nc"))
+    return swath.load(image.with_name("fit.nc"))
 
 
 def test_places_without_a_crs_inherit_the_fits(utm, tmp_path):

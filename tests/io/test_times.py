@@ -196,3 +196,10 @@ def test_a_saved_fit_whose_model_calendar_was_numbers_takes_dates(fit, tmp_path)
     dates = xr.date_range("2001-03-01", periods=2, calendar="noleap", use_cftime=True)
     found = swath.load(tmp_path / "fit.nc").predict(cube(dates))["mean"]
     np.testing.assert_allclose(found, result.predict()["mean"][1:])
+
+
+def test_bounds_keep_their_dates(tmp_path):
+    data = cube(xr.Variable("t", [15.0, 45], {"units": "days since 1990-01-01", "bounds": "ends"}))
+    data["ends"] = (("t", "side"), [[0.0, 31], [31, 59]])
+    swath.write(data, tmp_path / "a.nc")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc")["ends"], xr.decode_cf(data)["ends"])

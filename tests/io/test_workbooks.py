@@ -1,3 +1,4 @@
+import csv
 import datetime
 
 import openpyxl
@@ -67,7 +68,8 @@ def test_formulas_without_results_and_damaged_files_are_refused(tmp_path):
 def test_closing_totals_are_left_out(tmp_path, name, closing):
     rows = [HEADER, *ROWS, *closing]
     if name == "a.csv":
-        pd.DataFrame(rows).to_csv(tmp_path / name, header=False, index=False)
+        with (tmp_path / name).open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file).writerows(rows)
     else:
         save(tmp_path / name, data=rows)
     with pytest.warns(DataWarning, match="looks like a total"):

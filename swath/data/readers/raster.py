@@ -51,9 +51,9 @@ def read_raster(path: Path, options: ReadOptions, driver: str) -> pd.DataFrame:
 
 def _band_attributes(image: Any, band: int) -> dict[str, Any]:
     scale, offset, units = (each[band - 1] for each in (image.scales, image.offsets, image.units))
-    # GDAL keeps the valid range of the file that an image was converted from only as a tag.
-    attrs = {key: text for key, text in image.tags(band).items() if key.startswith("valid_")}
-    attrs = {key: text.strip("{}") for key, text in attrs.items()}
+    # GDAL keeps a converted file's valid range as a tag, even once the values are unpacked.
+    tags = image.tags(band) if "int" in image.dtypes[band - 1] else {}
+    attrs = {key: text.strip("{}") for key, text in tags.items() if key.startswith("valid_")}
     attrs |= {"scale_factor": scale, "add_offset": offset} if (scale, offset) != (1, 0) else {}
     return attrs | ({"units": units} if units else {})
 

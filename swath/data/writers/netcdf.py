@@ -41,6 +41,10 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
                 variable.values
             )
             variable.encoding["dtype"] = "float64" if in_seconds.all() else "int64"
+            if "bounds" in variable.attrs:  # which must share its units
+                variable.encoding["units"] = (
+                    f"seconds since {variable.values.min().astype('M8[D]')}"
+                )
         if key in dataset.dims or is_grid_mapping(variable.attrs):
             variable.encoding["_FillValue"] = None
         elif variable.ndim and variable.dtype.kind in "iuf":
