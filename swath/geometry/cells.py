@@ -169,8 +169,11 @@ def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
             if (margin := sign * (sides[axis] - edges[axis])) > _VOID * spans[axis]:
                 wide.append((margin, axis, sign, edges[axis]))
     for _, axis, sign, edge in sorted(wide, key=lambda side: -side[0]):
+        cut = edge + sign * spans[axis] / 4
+        if cut == cell.high[axis]:  # places that differ only by rounding: the cut takes nothing off
+            continue
         if not metric.on_sphere or _surface_reaches(cell, axis, edge + sign * _VOID * spans[axis]):
-            return axis, edge + sign * spans[axis] / 4
+            return axis, cut
     return None
 
 

@@ -156,3 +156,9 @@ def test_a_wide_gap_is_a_few_empty_leaves_and_not_slivers():
     across = leaf_numbers(partition, grid(np.arange(60.0), [150.0]))
     assert len(set(across)) <= 12
     assert any(not partition.regions[leaf].rows for leaf in across)
+
+
+def test_many_places_that_differ_only_by_rounding_are_cut():
+    cluster = np.c_[np.full(300, 7.0), np.tile([0.3, 0.1 + 0.2], 150)]
+    partition = build_partition(np.vstack([cluster, [[0, 0]]]), PartitionLayout())
+    assert max(len(leaf.rows) for leaf in leaves(partition)) <= 128
