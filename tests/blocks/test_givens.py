@@ -61,11 +61,11 @@ def test_logp_is_the_papers_density():
 
 
 def test_draws_match_the_papers_construction():
-    dist = GivensCovariance.dist(RESOLUTION, **HYPER, size=1500)
+    dist = GivensCovariance.dist(RESOLUTION, **HYPER, size=2500)
     ours = [np.append(*decompose(k, RESOLUTION)) for k in pm.draw(dist, random_seed=1, mode=FAST)]
     rng = np.random.default_rng(2)
-    theirs = [np.append(*paper_draw(rng)) for _ in range(1500)]
-    assert stats.ks_2samp(ours, theirs).pvalue.min() > 0.001
+    theirs = [np.append(*paper_draw(rng)) for _ in range(2500)]
+    assert stats.ks_2samp(ours, theirs).statistic.max() < 0.071  # p = 1e-4 over the 15 columns
 
 
 @given(st.integers(0, 999))

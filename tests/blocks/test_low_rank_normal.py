@@ -67,7 +67,7 @@ def test_draws_and_batches(wrap):
     mu, basis, cov, var = problem(n=5, rank=2)
     whole = basis @ cov @ basis.T + np.diag(var)
     dist = LowRankNormal.dist(mu, basis=wrap(basis), cov=cov, var=var)
-    draws = pm.draw(change_dist_size(dist, (20_000,)), random_seed=1, mode=FAST)
+    draws = pm.draw(change_dist_size(dist, (40_000,)), random_seed=1, mode=FAST)
     white = np.linalg.solve(np.linalg.cholesky(whole), (draws - mu).T)
     np.testing.assert_allclose(white.mean(axis=1), 0, atol=0.03)
     np.testing.assert_allclose(np.cov(white), np.eye(5), atol=0.04)

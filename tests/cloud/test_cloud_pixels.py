@@ -69,9 +69,9 @@ class OneWeight:
         self.mass = mass / mass.sum()
         self.p_cloudy = cloudy.sum(axis=2) / either.sum(axis=2)
         self.joint = either / either.sum(axis=2, keepdims=True) * self.mass[:, None]
-        levels = (np.arange(20_000) + 0.5) / 20_000
+        levels = (np.arange(100_000) + 0.5) / 100_000
         drawn = np.interp(levels, np.cumsum(self.mass) - self.mass / 2, self.weight)
-        self.draws = WeightDraws.of(drawn[:, None], np.tile(VALUES[:, None], 20_000))
+        self.draws = WeightDraws.of(drawn[:, None], np.tile(VALUES[:, None], 100_000))
         design = BasisDesign(
             BasisMatrix.of(np.ones((6, 1))), np.ones((6, 0)), OFFSET, {"response": OWN}
         )
@@ -86,7 +86,8 @@ class OneWeight:
 @pytest.mark.parametrize(
     ("prior_sd", "tolerance"), [(0.28, 0.01), (2.0, 0.3)], ids=["exact", "drawn"]
 )
-def test_maps_equal_the_exact_posterior(prior_sd, tolerance):
+def test_maps_equal_the_exact_posterior(prior_sd, tolerance, monkeypatch):
+    monkeypatch.setattr("swath.models.cloud.prediction._MOST_DRAWS", 20_000)
     exact, rng = OneWeight(prior_sd), np.random.default_rng(0)
     for target, link, scale in (("process", expit, 0.2), ("latent", np.array, 1.0)):
         got = pixel_maps(exact.draws, exact.scene, target, 0.95, rng)
@@ -99,11 +100,13 @@ def test_maps_equal_the_exact_posterior(prior_sd, tolerance):
 
 def test_joint_draws_equal_the_exact_posterior():
     exact, rng = OneWeight(2.0), np.random.default_rng(0)
-    logits = np.vstack(list(pixel_draws(exact.draws, exact.scene, "latent", 20_000, rng)))
+    logits, readings = (
+        np.vstack(list(pixel_draws(exact.draws, exact.scene, target, 100_000, rng)))
+        for target in ("latent", "observation")
+    )
     np.testing.assert_allclose(
         [logits.mean(0), logits.std(0)], exact.summary(np.array)[:2], atol=0.04
     )
-    readings = np.vstack(list(pixel_draws(exact.draws, exact.scene, "observation", 20_000, rng)))
     expected = reading_summary(exact.p_cloudy @ exact.mass, VALUES[None], 0.95)
     np.testing.assert_allclose(readings.mean(axis=0), expected["mean"], atol=0.01)
 

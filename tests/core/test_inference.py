@@ -27,7 +27,7 @@ def poisson():
 
 @pytest.fixture(scope="module")
 def weighted(poisson):
-    return swath.inla(poisson, random_seed=0, progressbar=False)
+    return swath.inla(poisson, draws=8192, random_seed=0, progressbar=False)
 
 
 def test_ehm_is_the_conjugate_mode_and_a_single_draw(poisson):
@@ -56,25 +56,25 @@ def test_arviz_plots_the_resample(weighted):
 
 def test_copies_do_not_pass_for_independent_draws():
     rng = np.random.default_rng(0)
-    points = rng.normal(size=4000)
-    weights = smooth_weights(1.3 * rng.normal(size=4000))
-    seen = float(az.ess(points[weights.resample(4000, rng)][None]))
-    assert weights.ess < 1300
+    points = rng.normal(size=100_000)
+    weights = smooth_weights(1.3 * rng.normal(size=100_000))
+    seen = float(az.ess(points[weights.resample(100_000, rng)][None]))
+    assert weights.ess < 32_500
     assert seen == pytest.approx(weights.ess, rel=0.35)
 
 
 def test_pareto_k_measures_the_upper_tail():
-    ratios = stats.pareto.rvs(1 / 0.8, size=20_000, random_state=0)
+    ratios = stats.pareto.rvs(1 / 0.8, size=2_000_000, random_state=0)
     assert smooth_weights(np.log(ratios)).pareto_k == pytest.approx(0.8, abs=0.15)
 
 
 def test_a_poor_proposal_is_adapted():
     target = stats.multivariate_normal([2.0, -1.0], [[4.0, 1.5], [1.5, 1.0]])
     points, weights = importance_sample(
-        target.logpdf, np.zeros(2), np.eye(2), draws=500, rounds=4, rng=np.random.default_rng(0)
+        target.logpdf, np.zeros(2), np.eye(2), draws=4000, rounds=4, rng=np.random.default_rng(0)
     )
-    assert len(points) > 500
-    assert weights.problem(250) is None
+    assert len(points) > 4000
+    assert weights.problem(2000) is None
     np.testing.assert_allclose(weights.values @ points, target.mean, atol=0.15)
 
 
@@ -87,7 +87,7 @@ def test_inla_warns_when_the_weights_stay_bad():
 
 
 def test_whitened_nuts_matches_the_conjugate_posterior(poisson):
-    idata = nuts(poisson, random_seed=0, progressbar=False)
+    idata = nuts(poisson, draws=4000, random_seed=0, progressbar=False)
     rate = idata.posterior.rate
     np.testing.assert_allclose(rate.mean(("chain", "draw")), EXACT.mean(), rtol=0.04)
     np.testing.assert_allclose(rate.std(("chain", "draw")), EXACT.std(), rtol=0.08)

@@ -15,8 +15,8 @@ def test_crps_equals_its_defining_integral():
         + integrate.quad(lambda x: (1 - cdf(x)) ** 2, 2.5, np.inf)[0]
     )
     assert gaussian_crps(2.5, 1.0, 2.0) == pytest.approx(exact)
-    few = np.random.default_rng(0).normal(1, 2, (5, 40_000))
-    assert sample_crps(np.full(40_000, 2.5), few).mean() == pytest.approx(exact, rel=0.01)
+    few = np.random.default_rng(0).normal(1, 2, (5, 160_000))
+    assert sample_crps(np.full(160_000, 2.5), few).mean() == pytest.approx(exact, rel=0.01)
 
 
 def test_scores_by_hand():
@@ -28,7 +28,7 @@ def test_scores_by_hand():
 
 
 def test_intervals_from_few_draws_hold_their_level():
-    draws = np.random.default_rng(0).normal(size=(60, 40_000))
+    draws = np.random.default_rng(0).normal(size=(60, 100_000))
     summary = draws_summary(draws[1:], 0.9)
     inside = (summary["lower"] < draws[0]) & (draws[0] < summary["upper"])
     assert inside.mean() == pytest.approx(0.9, abs=0.005)
@@ -57,7 +57,7 @@ def test_cubature_matches_a_lognormals_moments_and_leaves_fixed_values():
 
 
 def test_cubature_stays_inside_a_skewed_posterior():
-    draws = np.random.default_rng(0).uniform(size=(1, 1000, 9))
+    draws = np.random.default_rng(0).uniform(size=(1, 60_000, 9))
     posterior = xr.Dataset({"sd": (("chain", "draw", "term"), draws)})
     idata = xr.DataTree.from_dict({"posterior": posterior})
     points = np.array([value["sd"] for _, value in cubature_values(idata, ["sd"])])

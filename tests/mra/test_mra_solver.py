@@ -131,19 +131,20 @@ def test_leave_one_out_equals_refitting(plane):
         assert (mean[row], variance[row]) == pytest.approx(expected, abs=1e-8)
 
 
-def assert_drawn_from(draws, mean, cov):
-    sd, count = np.sqrt(np.diag(cov)), len(draws)
-    assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 4.5 / count**0.5
-    assert np.abs((np.cov(draws.T) - cov) / np.outer(sd, sd)).max() < 6 / count**0.5
+def assert_drawn_from(draws, mean, cov, tolerances=(0.05, 0.067)):
+    """The tolerances are in sds for the means, and in products of sds for the covariances."""
+    sd = np.sqrt(np.diag(cov))
+    assert np.abs((draws.mean(axis=0) - mean) / sd).max() < tolerances[0]
+    assert np.abs((np.cov(draws.T) - cov) / np.outer(sd, sd)).max() < tolerances[1]
 
 
 def test_draws_have_the_posterior_moments(case):
     _, mean, cov = condition(case.joint, case.y, case.noise)
-    assert_drawn_from(case.posterior.draw(case.sites, 8000, np.random.default_rng(2)), mean, cov)
+    assert_drawn_from(case.posterior.draw(case.sites, 16_000, np.random.default_rng(2)), mean, cov)
 
 
 def test_prior_draws_have_the_prior_covariance(plane):
-    draws = draw_prior(plane.solver, plane.kernel, 8000, np.random.default_rng(3))
+    draws = draw_prior(plane.solver, plane.kernel, 16_000, np.random.default_rng(3))
     assert_drawn_from(draws, 0.0, plane.joint[:N, :N])
 
 
@@ -154,8 +155,8 @@ def test_a_crowded_leaf_is_drawn_in_pieces():
     side = np.linspace(0, 1, 36)
     sites = solver.locate(np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2))
     assert len(sites.order) > 3 * extension.JOINTLY
-    draws = posterior.draw(sites, 2000, rng)
-    assert_drawn_from(draws, posterior.predict(sites)[0], posterior.covariance(sites))
+    draws = posterior.draw(sites, 4000, rng)
+    assert_drawn_from(draws, posterior.predict(sites)[0], posterior.covariance(sites), (0.1, 0.134))
 
 
 @pytest.mark.parametrize("scheme", ["boundary", "random", "cube"])
@@ -307,5 +308,5 @@ def test_new_points_given_the_weights_complete_the_prior(plane):
     field = Field(solver, kernel, weights)
     (mean, variance), remainder = field.predict(sites), field.covariance(sites)
     np.testing.assert_allclose(variance, np.diag(remainder), atol=1e-12)
-    draws = field.draw(sites, 8000, np.random.default_rng(10))
+    draws = field.draw(sites, 16_000, np.random.default_rng(10))
     assert_drawn_from(draws, mean, remainder + extension.JITTER * kernel.variance * np.eye(NEW))

@@ -67,12 +67,13 @@ def test_draws_of_the_rate_follow_its_conditional_density(seed):
     np.add.at(total, (SENSOR, SITE), np.where(LOG_RAIN > DRY, LOG_RAIN, 0))
     tallies = Tallies(wet, total, np.bincount(SITE, LOG_RAIN == DRY))
     given = scalars, CENTRE + surfaces[0], np.exp(2 * scalars[0]) * residual, surfaces[1]
-    repeated = (np.tile(values, (4000, 1)) for values in given)
+    repeated = (np.tile(values, (8000, 1)) for values in given)
     draws = draw_rate(*repeated, CENTRE, tallies, np.random.default_rng(seed))
     for i in range(6):
         y, density = integrand(i, scalars, surfaces, residual)
         cdf = integrate.cumulative_trapezoid(density, y, initial=0)
-        assert stats.kstest(np.interp(draws[:, i], y, cdf / cdf[-1]), "uniform").pvalue > 1e-3
+        ranks = np.interp(draws[:, i], y, cdf / cdf[-1])
+        assert stats.kstest(ranks, "uniform").statistic < 0.03  # p = 1e-6
 
 
 def test_a_jumps_forecast_is_the_ratio_of_marginal_likelihoods():

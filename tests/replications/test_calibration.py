@@ -19,31 +19,33 @@ def normal_ranks(count, rng, bias=0.0, sd_ratio=1.0):
 
 
 def test_uniform_ranks_are_rejected_at_the_stated_rate_and_where_they_leave_the_band():
-    samples, (lower, upper) = np.random.default_rng(0).random((10_000, 50)), ranks.band(50)
+    samples, (lower, upper) = np.random.default_rng(0).random((25_000, 50)), ranks.band(50)
     rejected = np.array([ranks.uniformity_p_value(each) <= 0.05 for each in samples])
-    assert rejected.mean() == pytest.approx(0.05, abs=0.007)  # three standard errors
+    assert rejected.mean() == pytest.approx(0.05, abs=0.007)  # four standard errors
     ecdf = ranks.counts_below(samples) / 50
     assert np.array_equal(rejected, ((ecdf < lower - 1e-9) | (ecdf > upper + 1e-9)).any(axis=1))
 
 
 def test_exact_draws_are_accepted():
-    assert ranks.uniformity_p_value(normal_ranks(2000, np.random.default_rng(0))) > 0.01
+    assert ranks.uniformity_p_value(normal_ranks(5000, np.random.default_rng(0))) > 1e-4
 
 
 @pytest.mark.parametrize("fault", [{"sd_ratio": 0.6}, {"sd_ratio": 2.0}, {"bias": 0.5}])
 def test_faulty_draws_are_rejected(fault):
-    assert ranks.uniformity_p_value(normal_ranks(200, np.random.default_rng(0), **fault)) < 0.001
+    rng = np.random.default_rng(0)
+    p_values = [ranks.uniformity_p_value(normal_ranks(200, rng, **fault)) for _ in range(25)]
+    assert np.median(p_values) < 0.001
 
 
 def test_ranks_of_a_count_are_uniform_despite_ties():
     rng = np.random.default_rng(0)
-    found = [ranks.fractional_rank(x[0], x[1:], rng) for x in rng.poisson(0.5, (2000, 5))]
-    assert stats.kstest(found, "uniform").pvalue > 0.01
+    found = [ranks.fractional_rank(x[0], x[1:], rng) for x in rng.poisson(0.5, (6000, 5))]
+    assert stats.kstest(found, "uniform").statistic < 0.036  # p = 3e-7
 
 
 def test_thinning_follows_the_autocorrelation():
-    chain = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=20_000))
-    assert len(ranks.thinned(chain)) == pytest.approx(20_000 * 0.1 / 1.9, rel=0.25)
+    chain = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=400_000))
+    assert len(ranks.thinned(chain)) == pytest.approx(400_000 * 0.1 / 1.9, rel=0.25)
 
 
 def test_a_run_logs_resumes_and_counts_what_fails_or_warns(tmp_path, monkeypatch):

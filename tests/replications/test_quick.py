@@ -155,7 +155,7 @@ def test_standard_errors(script):
     copies = np.repeat(values, 3), np.repeat(np.arange(50), 3)
     assert rule["standard_error"](*copies) == pytest.approx(plain)
 
-    bottom = rng.gamma(4, size=(500, 200))
+    bottom = rng.gamma(4, size=(2000, 200))
     top = bottom * rng.gamma(2, size=bottom.shape)
     ratios, errors = np.transpose(list(map(rule["ratio_of_means"], top, bottom)))
     assert errors.mean() == pytest.approx(ratios.std(), rel=0.1)

@@ -62,10 +62,10 @@ def test_fine_scale_moments_and_draws_follow_the_conditional_density(kind):
     assert_allclose(mean + shift, np.sum(mass * latent, axis=0), atol=2e-4)
     assert_allclose(variance, np.sum(mass * (latent - mean - shift) ** 2, axis=0), atol=2e-3)
 
-    draws = family.draw_latent(as_columns(prepared), np.tile(mean, (5000, 1)).T, values, seed=1)
+    draws = family.draw_latent(as_columns(prepared), np.tile(mean, (10_000, 1)).T, values, seed=1)
     cdf = np.cumsum(mass, axis=0) - mass / 2
     ranks = [np.interp(row, latent[:, i], cdf[:, i]) for i, row in enumerate(draws)]
-    assert stats.kstest(np.ravel(ranks), "uniform").pvalue > 0.001
+    assert stats.kstest(np.ravel(ranks), "uniform").statistic < 0.011  # p = 1e-6
 
 
 @pytest.mark.parametrize("kind", [kind for kind in DISTRIBUTIONS if kind is not Gaussian])

@@ -46,10 +46,10 @@ def test_replicates_have_a_density_each():
 
 
 def test_draws_follow_the_density():
-    tree = TreeNormal.dist(5.0, grid=GRID, cells=CELLS, level_sd=[1, 2], sigma=0.5, size=1500)
+    tree = TreeNormal.dist(5.0, grid=GRID, cells=CELLS, level_sd=[1, 2], sigma=0.5, size=4000)
     draws = pm.draw(tree, random_seed=1, mode="FAST_COMPILE")
     white = np.linalg.solve(np.linalg.cholesky(covariance([1.0, 2.0], 0.5)), (draws - 5).T)
-    assert_allclose(white @ white.T / 1500, np.eye(7), atol=0.12)
+    assert_allclose(white @ white.T / 4000, np.eye(7), atol=0.12)
 
 
 def test_dims_and_the_default_cells():
