@@ -87,11 +87,15 @@ class ModelArguments:
     family: Annotated[
         str | None,
         _model(
-            "sre: gaussian, poisson, negative_binomial, gamma, binomial or bernoulli.",
+            "mra, sre: gaussian, poisson, negative_binomial, gamma, binomial or bernoulli. "
+            "mra: also student_t, lognormal or tweedie.",
             metavar="NAME",
         ),
     ] = None
-    exposure: Annotated[str | None, _model("sre: exposure or trials.", metavar="COLUMN")] = None
+    link: Annotated[str | None, _model("mra, sre: logit or probit.", metavar="NAME")] = None
+    exposure: Annotated[str | None, _model("mra, sre: exposure or trials.", metavar="COLUMN")] = (
+        None
+    )
     resolutions: Annotated[
         int | None, _model("sre, cloud: levels of basis functions.", min=1, metavar="N")
     ] = None

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import graph_inputs
+from scipy import stats
 
 from swath.custom_ops.base import SolverOp
 from swath.custom_ops.log_density import LogDensityOp
-from swath.solvers.mra.field import Field, draw_prior, field_gradient
+from swath.solvers.mra.field import PriorField, draw_prior, field_gradient
 from swath.solvers.mra.kernel import Kernel
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.mra.solver import MRASolver
@@ -34,6 +35,7 @@ def is_constant(*values: Any) -> bool:
 class MRALikelihood:
     """A function of (kernel parameters, y less its mean, the noise variance of each row).
 
+    Where the coefficients' prior sds are unknown, they follow the kernel's parameters.
     `equal_noise` promises that every row has the same noise, and `fixed_rows` that the model
     has no other way to move a row's mean or noise.
     """
@@ -55,12 +57,30 @@ class MRALikelihood:
     def _with_fixed_rows(self) -> "MRALikelihood":
         return MRAFixedRows(self.solver, self.kernel, self.equal_noise)
 
+    def given(
+        self, y: Variable, mean: Variable, parameters: Variable, noise: Variable
+    ) -> list[Any]:
+        """This function's inputs, from data and the parameters of their random variable."""
+        return [parameters, y - mean, noise]
+
     def condition(self, parameters: np.ndarray, *data: np.ndarray, keep: bool = True) -> Posterior:
         """The solver at these values."""
-        residual, noise = data
-        return Posterior(
-            self.solver, self.kernel.with_parameters(parameters), residual, noise, keep
-        )
+        (residual, noise), (kernel, coefficient_sd) = data, self._split(parameters)
+        return Posterior(self.solver, kernel, residual, noise, keep, coefficient_sd)
+
+    def leave_one_out(self, *inputs: np.ndarray) -> np.ndarray:
+        """The log density of each datum given the others."""
+        mean, variance = self.condition(*inputs).leave_one_out()
+        return stats.norm.logpdf(inputs[1], mean, np.sqrt(variance))
+
+    def prior_variance(self, parameters: np.ndarray) -> np.ndarray:
+        """At each row, of the field and the covariates' term together."""
+        kernel, coefficient_sd = self._split(parameters)
+        return self.solver.covariate_variance(coefficient_sd) + kernel.variance
+
+    def _split(self, parameters: np.ndarray) -> tuple[Kernel, np.ndarray | None]:
+        own, coefficient_sd = np.split(parameters, [len(self.kernel.parameters)])
+        return self.kernel.with_parameters(own), coefficient_sd if len(coefficient_sd) else None
 
     def value(self, *inputs: np.ndarray) -> Sequence[Any]:
         fit = self.condition(*inputs, keep=False)
@@ -74,10 +94,13 @@ class MRALikelihood:
     def _gradient(self, fit: Posterior) -> Sequence[np.ndarray]:
         return fit.gradient
 
-    def draw(self, rng: np.random.Generator, parameters: np.ndarray, noise: np.ndarray) -> Any:
-        """A draw of y less its mean, from the prior."""
-        field = draw_prior(self.solver, self.kernel.with_parameters(parameters), 1, rng)[0]
-        return field + rng.normal(0.0, np.sqrt(noise))
+    def draw(
+        self, rng: np.random.Generator, mean: np.ndarray, parameters: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """A draw of the data, from the prior."""
+        kernel, coefficient_sd = self._split(parameters)
+        field = draw_prior(self.solver, kernel, 1, rng, coefficient_sd)[0]
+        return mean + (field + rng.normal(0.0, np.sqrt(noise)))
 
 
 class MRAFixedRows(MRALikelihood):
@@ -112,9 +135,9 @@ class MRABasis(SolverOp):
     def make_node(self, parameters: Any, weights: Any) -> Apply:
         return _node(self, [parameters, weights], [(self.solver.size,), (None,), (None,)])
 
-    def condition(self, parameters: np.ndarray, weights: np.ndarray) -> Field:
+    def condition(self, parameters: np.ndarray, weights: np.ndarray) -> PriorField:
         """The solver at these values."""
-        return Field(self.solver, self.kernel.with_parameters(parameters), weights)
+        return PriorField(self.solver, self.kernel.with_parameters(parameters), weights)
 
     def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
         try:
@@ -154,11 +177,23 @@ class MRABasisGradient(SolverOp):
         return field_gradient(self.basis.solver, kernel, weights, values, tape, cotangent)
 
 
+class Source(Protocol):
+    """What a conditional is given: data, or the weights of the basis."""
+
+    @property
+    def solver(self) -> MRASolver: ...
+
+    @property
+    def kernel(self) -> Kernel: ...
+
+    def condition(self, *inputs: Any, **options: Any) -> Posterior | PriorField: ...
+
+
 @dataclass(frozen=True, eq=False)
 class MRAConditional:
     """The field at new points, from (Xnew, their covariates, added variance, *source's inputs)."""
 
-    source: MRALikelihood | MRABasis
+    source: Source
 
     def moments(self, inputs: Sequence[np.ndarray], diag: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and the variances or the covariance."""
@@ -166,10 +201,10 @@ class MRAConditional:
         mean, variance = given.predict(sites)
         return mean, variance + inputs[2] if diag else given.covariance(sites) + np.diag(inputs[2])
 
-    def draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
         """One joint draw."""
         sites, given = self.source.solver.locate(*inputs[:2]), self.source.condition(*inputs[3:])
-        return given.draw(sites, 1, rng)[0] + rng.normal(0.0, np.sqrt(inputs[2]))
+        return mean + (given.draw(sites, 1, rng)[0] + rng.normal(0.0, np.sqrt(inputs[2])))
 
 
 class MRAMoments(SolverOp):
@@ -188,11 +223,11 @@ class MRAMoments(SolverOp):
 
 
 class MRADraw(SolverOp):
-    """`law.draw`, from a seed and the law's inputs."""
+    """`law.draw`, from a seed, a mean and the other parameters of the law's variable."""
 
     __props__ = ("law",)
 
-    def __init__(self, law: MRALikelihood | MRAConditional) -> None:
+    def __init__(self, law: Any) -> None:
         self.law = law
 
     def make_node(self, seed: Variable, *inputs: Variable) -> Apply:

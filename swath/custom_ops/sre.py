@@ -11,7 +11,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from swath.custom_ops.base import SolverOp
-from swath.solvers.sre.family import Family, Rows, Terms
+from swath.solvers.families.family import Family, Rows, Terms
 from swath.solvers.sre.problem import row_blocks
 from swath.solvers.threads import map_threads
 

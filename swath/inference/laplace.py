@@ -121,7 +121,8 @@ def inla(
         laplace=objective.laplace(mode),
         marginals=skew_normal_marginals(points, weights.values, objective.labels),
     )
-    return record_verdict(idata, [mode.problem, weights.problem(min(100, draws / 4))])
+    problems = objective.anchor.problem, mode.problem, weights.problem(min(100, draws / 4))
+    return record_verdict(idata, problems)
 
 
 def skew_normal_marginals(points: np.ndarray, weights: np.ndarray, labels: list[str]) -> xr.Dataset:

@@ -150,4 +150,5 @@ def nuts(
 
         posterior = objective.dataset([[variables(point) for point in chain] for chain in points])
     idata = objective.tree({"method": "bhm"}, posterior=posterior, sample_stats=statistics)
-    return record_verdict(idata, chain_problems(idata, [rv.name for rv in model.free_RVs]))
+    problems = chain_problems(idata, [rv.name for rv in model.free_RVs])
+    return record_verdict(idata, [objective.anchor.problem, *problems])

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from swath.custom_ops.base import SolverOp
+from swath.inference.anchor import Anchor, visit_from
 from swath.inference.mode import Mode, find_mode
 from swath.solvers.cluster.context import current_cluster
 
@@ -137,9 +139,15 @@ class Objective:
             (logp, *variables), vector = join_nonshared_inputs(point, graphs, values)
             self._with_gradient = _Function(vector, [logp, pt.grad(logp, vector)], compiled)
             self._with_variables = _Function(vector, [logp, *variables], False)
+        ops = [variable.owner.op for variable in ancestors([logp]) if variable.owner is not None]
+        self._inexact = any(hasattr(getattr(op, "density", None), "iterative") for op in ops)
+        self.anchor = Anchor()
 
     def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus infinity and a zero gradient wherever either is not finite."""
+        return self.anchor(self._finite, vector)
+
+    def _finite(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._with_gradient(vector)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return float(value), gradient
@@ -147,7 +155,7 @@ class Objective:
 
     def value_and_variables(self, vector: np.ndarray) -> tuple[float, dict[str, np.ndarray]]:
         """The log density, with the model's variables and deterministics on their own scales."""
-        return self._named(self._with_variables(vector))
+        return self._named(self.anchor(self._with_variables, vector))
 
     def values_and_variables(
         self, vectors: Sequence[np.ndarray]
@@ -156,8 +164,9 @@ class Objective:
         if (cluster := current_cluster()) is None:
             return map(self.value_and_variables, vectors)
         batch = math.ceil(len(vectors) / (_BATCHES_PER_WORKER * len(cluster.workers())))
-        outputs = cluster.stream(self._with_variables, vectors, threaded=False, batch=batch)
-        return map(self._named, outputs)
+        function = partial(visit_from, self.anchor.starts, self._with_variables)
+        visits = cluster.stream(function, vectors, threaded=False, batch=batch)
+        return map(self._named, map(self.anchor.counted, visits))
 
     def _named(self, outputs: list[np.ndarray]) -> tuple[float, dict[str, np.ndarray]]:
         value, *variables = outputs
@@ -166,7 +175,8 @@ class Objective:
 
     def find_mode(self, **options: Any) -> Mode:
         """The mode, from the starting values. The options are those of `mode.find_mode`."""
-        return find_mode(self.value_and_gradient, self.start, root=self._root, **options)
+        function = self.anchor.following(self._finite)
+        return find_mode(function, self.start, root=self._root, inexact=self._inexact, **options)
 
     def laplace(self, mode: Mode) -> xr.Dataset:
         """The Laplace approximation N(mode, root root'), on the unconstrained scale."""

@@ -69,4 +69,7 @@ def ehm(
     if mode.root is not None:
         idata["laplace"] = objective.laplace(mode)
     doubt = f"the mode ranges over the {size} latent weights {field!r}, which distorts it. {CURE}"
-    return record_verdict(idata, [mode.problem, doubt if size >= _DOUBTFUL_WEIGHTS else None])
+    return record_verdict(
+        idata,
+        [objective.anchor.problem, mode.problem, doubt if size >= _DOUBTFUL_WEIGHTS else None],
+    )

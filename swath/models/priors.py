@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,6 +13,13 @@ from pytensor.graph.basic import Variable
 
 from swath.data.names import list_names
 from swath.inference.objective import interpreted_mode
+
+
+class Default(NamedTuple):
+    """A parameter's default prior, and the value that a search for it starts from."""
+
+    prior: Any
+    start: Any
 
 
 def check_priors(

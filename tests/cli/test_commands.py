@@ -190,3 +190,11 @@ def test_wrong_usage_has_status_two(swath_command):
     done = swath_command("fit scene.nc")
     assert done.status == 2
     assert "formula" in done.err
+
+
+def test_a_family_and_its_link_reach_the_mra(swath_command, scene):
+    (scene > 280).rename("warm").astype(float).to_netcdf("warm.nc")
+    options = "--family bernoulli --link probit --method ehm --out chance.nc"
+    assert swath_command(f'fit warm.nc --formula "warm ~ 1" {options}').status == 0
+    with xr.open_dataset("chance.nc") as result:
+        assert np.mean((result["mean"].values - (scene.values > 280)) ** 2) < 0.02

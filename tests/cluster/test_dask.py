@@ -299,3 +299,14 @@ def test_killing_a_worker_in_mid_fit_changes_nothing(client, mra, monkeypatch):
     fit = mra.model.fit("ehm", client=client, **BRIEF)
     assert len(rounds) > 10 and victim not in client.run(os.getpid).values()
     assert_same_fit(fit.idata, mra.idata)
+
+
+@pytest.mark.parametrize("method", ["ehm", "inla"])
+def test_counts_on_the_mra_are_the_same_on_a_cluster(client, method):
+    data = image(82 if method == "ehm" else 20)
+    model = swath.MRAModel("count ~ height", data, family="poisson", **MRA | {"knots": 4})
+    options = BRIEF | ({"draws": 32, "rounds": 1} if method == "inla" else {})
+    local, spread = model.fit(method, **options), model.fit(method, client=client, **options)
+    xr.testing.assert_allclose(local.idata.posterior.dataset, spread.idata.posterior.dataset)
+    if method == "ehm":
+        xr.testing.assert_allclose(local.predict(), spread.predict(client=client))

@@ -8,7 +8,7 @@ from swath.geometry.layout import PartitionLayout
 from swath.solvers.mra import blocks, extension
 from swath.solvers.mra import solver as solver_module
 from swath.solvers.mra.buffers import BufferPool
-from swath.solvers.mra.field import Field, draw_prior, field_gradient
+from swath.solvers.mra.field import PriorField, draw_prior, field_gradient
 from swath.solvers.mra.kernel import ChartedKernel, Factor, Kernel, Term
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.mra.solver import MRASolver
@@ -273,7 +273,7 @@ def test_compiled_correlations_are_accurate_to_rounding(kind):
 
 
 def test_the_basis_equals_its_dense_twin(case):
-    field = Field(case.solver, case.kernel, np.eye(case.solver.site_count))
+    field = PriorField(case.solver, case.kernel, np.eye(case.solver.site_count))
     jitter = extension.JITTER * case.kernel.variance * np.eye(N)
     expected = case.field_cov[:N, :N] + jitter
     np.testing.assert_allclose(field.at_data @ field.at_data.T, expected, atol=1e-10)
@@ -287,9 +287,9 @@ def test_the_basis_passes_a_gradient_check(case):
 
     def value(parameters, weights=weights):
         kernel = case.kernel.with_parameters(parameters)
-        return Field(case.solver, kernel, weights).at_data @ cotangent
+        return PriorField(case.solver, kernel, weights).at_data @ cotangent
 
-    field, at = Field(case.solver, case.kernel, weights), case.kernel.parameters
+    field, at = PriorField(case.solver, case.kernel, weights), case.kernel.parameters
     by_kernel, by_weights = field_gradient(
         case.solver, case.kernel, weights, field.values, field.tape, cotangent
     )
@@ -301,11 +301,11 @@ def test_new_points_given_the_weights_complete_the_prior(plane):
     solver, kernel, sites = plane.solver, plane.kernel, plane.sites
     weights = np.random.default_rng(11).normal(size=solver.site_count)
     # These weights make the field the covariance of each place with one observation.
-    first = Field(solver, kernel, np.eye(solver.site_count)).at_data[1]
+    first = PriorField(solver, kernel, np.eye(solver.site_count)).at_data[1]
     np.testing.assert_allclose(
-        Field(solver, kernel, first).predict(sites)[0], plane.field_cov[1, N:], atol=1e-6
+        PriorField(solver, kernel, first).predict(sites)[0], plane.field_cov[1, N:], atol=1e-6
     )
-    field = Field(solver, kernel, weights)
+    field = PriorField(solver, kernel, weights)
     (mean, variance), remainder = field.predict(sites), field.covariance(sites)
     np.testing.assert_allclose(variance, np.diag(remainder), atol=1e-12)
     draws = field.draw(sites, 16_000, np.random.default_rng(10))

@@ -5,7 +5,14 @@ import pandas as pd
 from scipy import special, stats
 
 import swath
-from swath.solvers.sre.exponential import Gamma, Gaussian, Logit, NegativeBinomial, Poisson, Probit
+from swath.solvers.families.exponential import (
+    Gamma,
+    Gaussian,
+    Logit,
+    NegativeBinomial,
+    Poisson,
+    Probit,
+)
 
 # For each family: the distribution of a datum given latent y, size m and the family's parameter a.
 DISTRIBUTIONS = {

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 from sre_reference import collapsed, fitted, model_of, scene
 
 import swath
+from swath.solvers.families.exponential import Poisson
 from swath.solvers.sre.expansion import expected_expansion
-from swath.solvers.sre.exponential import Poisson
 from swath.solvers.sre.laplace import find_weights
 
 # Priors so wide that EM maximises the likelihood alone.

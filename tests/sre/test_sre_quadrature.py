@@ -8,10 +8,10 @@ from sre_reference import DISTRIBUTIONS, collapsed, joint_density, random_rows
 
 from swath.custom_ops.sre import CollapsedLogLikelihood, RowLikelihood
 from swath.inference.objective import interpreted_mode
-from swath.solvers.sre.exponential import Gaussian, Logit, Poisson, Probit
-from swath.solvers.sre.family import fine_scale_moments
+from swath.solvers.families.exponential import Gaussian, Logit, Poisson, Probit
+from swath.solvers.families.family import fine_scale_moments
+from swath.solvers.families.quantiles import NODES, observation_summary
 from swath.solvers.sre.marginals import as_columns
-from swath.solvers.sre.quantiles import NODES, observation_summary
 
 every_family = pytest.mark.parametrize("kind", DISTRIBUTIONS)
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 from sre_reference import collapsed, fitted, model_of, scene
 
 from swath.inference.objective import Objective, interpreted_mode
-from swath.solvers.sre.exponential import Poisson
+from swath.solvers.families.exponential import Poisson
 
 PRIORS = {
     "coefficients": pm.Normal.dist(0, 1),

@@ -44,6 +44,7 @@ DATA = scene()
 # Each model with its arguments, and a parameter for added terms to bear on.
 MODELS = {
     "mra": (swath.MRAModel, "temp ~ x", {}, "range"),
+    "counts": (swath.MRAModel, "count ~ x", {"family": "poisson"}, "range"),
     "sre": (swath.SREModel, "count ~ x", {"family": "poisson", "resolutions": 1}, "fine_scale_sd"),
     "gaussian": (swath.SREModel, "temp ~ x", {"resolutions": 1}, "residual_sd"),
     "cloud": (swath.CloudModel, "clear ~ x", {"resolutions": 1}, "p_one"),
@@ -55,7 +56,7 @@ MODELS = {
         "range",
     ),
 }
-INTEGRATED = ("mra", "gaussian", "tree")
+INTEGRATED = ("mra", "counts", "gaussian", "tree")
 METHODS = ("ehm", "inla", "bhm")
 FITS = [(name, m) for name in MODELS for m in METHODS if (name, m) != ("rain", "inla")]
 every_model = pytest.mark.parametrize("name", MODELS)

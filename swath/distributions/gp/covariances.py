@@ -67,7 +67,7 @@ def _terms(part: Any) -> list[Term]:
     if not isinstance(part, cov.BaseCovariance):
         return [Term(_number(part))]
     if type(part) is Same:
-        return [Term(1.0, [Factor("same", tuple(part.active_dims.tolist()))])]
+        return [Term(1.0, [Factor("same", _columns(part))])]
     if type(part) not in _STATIONARY:
         cure = " Put white noise in sigma." if isinstance(part, cov.WhiteNoise) else ""
         known = ", ".join(kind.__name__ for kind in _STATIONARY)
@@ -76,13 +76,28 @@ def _terms(part: Any) -> list[Term]:
             f"swath.gp.Same and constants.{cure}"
         )
     kind, scale = _STATIONARY[type(part)]
-    dims = tuple(part.active_dims.tolist())
+    dims = _columns(part)
     if part.ls.type.shape not in ((), (None,), (1,), (len(dims),)):
         raise ValueError(
             f"{type(part).__name__} has {len(dims)} active dims, so ls must be one length or "
             f"{len(dims)}, not of shape {part.ls.type.shape}."
         )
     return [Term(1.0, [Factor(kind, dims, scale * part.ls.astype("float64"))])]
+
+
+def _columns(part: Any) -> tuple[int, ...]:
+    """The active dims. As in PyMC, a negative one counts from the end."""
+    dims, count = part.active_dims.tolist(), part.input_dim
+    if min(dims) < -count:
+        raise ValueError(f"active_dims={dims} lie outside the input_dim of {count} columns.")
+    return tuple(dim + count if dim < 0 else dim for dim in dims)
+
+
+def counts_from_the_end(part: Any) -> set[int]:
+    """The `input_dim` of each factor that has a negative active dim."""
+    if isinstance(part, cov.Combination):
+        return set().union(*map(counts_from_the_end, part._factor_list))
+    return {part.input_dim} if min(getattr(part, "active_dims", [0])) < 0 else set()
 
 
 def _number(value: Any) -> Any:

@@ -12,11 +12,17 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 
+def is_random(value: Any) -> bool:
+    """Whether an argument depends on a random variable."""
+    sources = ancestors([value] if isinstance(value, Variable) else [])
+    return any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in sources)
+
+
 def fixed_value(name: str, value: Any) -> Any:
     """The numbers in an argument that the solver is built from."""
     if not isinstance(value, Variable):
         return value
-    if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in ancestors([value])):
+    if is_random(value):
         raise ValueError(
             f"{name} must be known numbers, because the MRA is built from it once. Put unknown "
             "scales in cov_func, and coefficients with priors of their own in mean_func."
@@ -73,8 +79,19 @@ def noise_sd(sigma: Any) -> Any:
     return tensor
 
 
-def check_response(y: Any, rows: int) -> None:
-    """Refuse a response that does not match X, or that has gaps."""
+def unknown_sds(coefficient_sd: Any, count: int) -> list[Any]:
+    """A random prior sd for each coefficient, as scalars."""
+    sd = as_tensor(coefficient_sd)
+    if not count or sd.ndim > 1 or sd.type.shape not in ((), (None,), (1,), (count,)):
+        raise ValueError(
+            f"coefficient_sd must be one sd, or one for each of the {count} covariates, not of "
+            f"shape {sd.type.shape}."
+        )
+    return [(sd * pt.ones(count))[i] for i in range(count)] if sd.ndim else [sd] * count
+
+
+def check_response(y: Any, rows: int) -> np.ndarray:
+    """The values of a response, unless it does not match X or has gaps."""
     values = np.ma.filled(np.ma.asarray(fixed_value("y", y), dtype=float), np.nan)
     if values.shape != (rows,):
         raise ValueError(f"y needs one value for each of X's {rows} rows, not {values.shape}.")
@@ -83,3 +100,4 @@ def check_response(y: Any, rows: int) -> None:
             f"y has {np.sum(~np.isfinite(values))} missing or infinite values. Drop those rows, "
             "and fill them with gp.predict or gp.conditional."
         )
+    return values

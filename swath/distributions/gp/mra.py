@@ -1,6 +1,6 @@
 """A Gaussian process for large data, with the methods of `pm.gp.Marginal` and `pm.gp.HSGP`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,23 +9,28 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import MakeVector
 from scipy import sparse
 
-from swath.custom_ops.mra import MRABasis, MRAConditional, MRALikelihood, is_constant
-from swath.distributions.gp.covariances import column_roles, translate
+from swath.custom_ops.mra import MRABasis, MRAConditional, MRALikelihood, Source, is_constant
+from swath.custom_ops.propagation import ObservationModel, PropagatedLikelihood
+from swath.distributions.gp.covariances import column_roles, counts_from_the_end, translate
 from swath.distributions.gp.inputs import (
     as_tensor,
     check_response,
     fixed_value,
+    is_random,
     noise_sd,
     per_row,
+    unknown_sds,
     while_unchanged,
 )
 from swath.distributions.gp.latent import check_guess, guided_field
+from swath.distributions.gp.likelihoods import DistributionOfField
 from swath.distributions.gp.variables import MRANormal
 from swath.geometry.chart import as_locations
 from swath.geometry.layout import PartitionLayout
-from swath.solvers.mra.field import Field
+from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.solver import MRASolver
 
 
@@ -114,7 +119,7 @@ class MRA:
             shift,
             angle=angle,
         )
-        self._source: MRALikelihood | MRABasis | None = None
+        self._source: Source | None = None
         self._inputs: list[Any] = []
         self._sigma: Any = None
 
@@ -128,45 +133,107 @@ class MRA:
         name: str,
         X: Any,
         y: Any,
-        sigma: Any,
+        sigma: Any = None,
         *,
+        likelihood: Callable[[Any], Any] | ObservationModel | None = None,
         covariates: Any = None,
         coefficient_sd: Any = None,
         jitter: float = 0.0,
         **kwargs: Any,
     ) -> Any:
-        """Observe y = mean + covariates @ coefficients + f(X) + noise, with f integrated out.
+        """Observe data that depend on f = mean + covariates @ coefficients + field.
 
-        `sigma` is the noise's sd: one, or one for each row. The coefficients are independent
-        N(0, `coefficient_sd`²), and are integrated out too. `jitter` is added to the noise's
-        variance. Other arguments, such as `dims`, go to the variable.
+        The field and the coefficients are integrated out: exactly for Gaussian noise, and by
+        expectation propagation for any other likelihood. `pm.compute_log_likelihood` gives each
+        datum's density given all the others, which is what `az.loo` needs.
+
+        Parameters
+        ----------
+        name
+            Of the observed variable.
+        X, y
+            The locations, one in each row, and a value at each. Neither may have gaps.
+        sigma
+            For Gaussian data, the noise's sd: one, or one for each row.
+        likelihood
+            In place of `sigma`, a function from f to an unnamed PyMC distribution with a value
+            for each row. It may use the model's other variables.
+        covariates, coefficient_sd
+            A matrix with a row for each location. Its coefficients are independent
+            N(0, `coefficient_sd`²), with one sd or one for each, known or random.
+        jitter
+            Added to the variance of Gaussian noise.
+        **kwargs
+            For the variable, such as `dims`.
+
+        Returns
+        -------
+        The observed variable.
+
+        Examples
+        --------
+        >>> gp.marginal_likelihood(
+        ...     "y", X=xy, y=counts, likelihood=lambda f: pm.Poisson.dist(people * pm.math.exp(f))
+        ... )
         """
-        solver = self._build(X, covariates, coefficient_sd)
-        check_response(y, solver.size)
+        if (sigma is None) == (likelihood is None) or (jitter and sigma is None):
+            raise ValueError(
+                "Give either sigma, with any jitter, for Gaussian noise, or likelihood for other "
+                "data."
+            )
+        unknown = is_random(coefficient_sd)
+        known_sd = 1.0 if unknown else coefficient_sd
+        solver, parameters = self._build(X, covariates, known_sd), self.kernel_parameters
+        values = check_response(y, solver.size)
+        if unknown:
+            sds = unknown_sds(coefficient_sd, len(solver.rotation))
+            parameters = MakeVector("float64")(*parameters.owner.inputs, *sds)
         parameters = while_unchanged(
-            self.kernel_parameters, X=X, covariates=covariates, coefficient_sd=coefficient_sd
+            parameters, X=X, covariates=covariates, coefficient_sd=known_sd
         )
-        self._sigma = noise_sd(sigma)
-        noise = per_row("sigma", self._sigma**2 + jitter, solver.size)
         mean = per_row("The mean", self.mean_func(as_tensor(X)), solver.size)
-        equal_noise = self._sigma.ndim == 0
-        fixed_rows = is_constant(mean) and (equal_noise or is_constant(noise))
-        law = MRALikelihood(solver, self.kernel, equal_noise, fixed_rows)
-        observed = MRANormal(name, mean, parameters, noise, law=law, observed=y, **kwargs)
-        residual = pm.modelcontext(None).rvs_to_values[observed] - mean
-        self._source, self._inputs = law, [parameters, residual, noise]
+
+        law: MRALikelihood | PropagatedLikelihood
+        if likelihood is None:
+            self._sigma = noise_sd(sigma)
+            own = [per_row("sigma", self._sigma**2 + jitter, solver.size)]
+            equal_noise = self._sigma.ndim == 0
+            fixed_rows = is_constant(mean) and (equal_noise or is_constant(*own))
+            law = MRALikelihood(solver, self.kernel, equal_noise, fixed_rows)
+        else:
+            if not isinstance(likelihood, ObservationModel):
+                likelihood = DistributionOfField(likelihood, values)
+            self._sigma, own = None, list(likelihood.parameters)
+            law = PropagatedLikelihood(MRALikelihood(solver, self.kernel), likelihood)
+        observed = MRANormal(name, mean, parameters, *own, law=law, observed=y, **kwargs)
+        value = pm.modelcontext(None).rvs_to_values[observed]
+        value.tag.by_row = True
+        self._source, self._inputs = law, law.given(value, mean, parameters, *own)
         _, self.coefficient_mean, self.coefficient_cov = law(*self._inputs)
         return observed
 
     def prior(
         self, name: str, X: Any, *, guess: Any = None, guess_sd: Any = None, dims: Any = None
     ) -> Any:
-        """The latent field at X, for any likelihood.
+        """The latent field at X, for MCMC with no approximation but the MRA itself.
 
         It is the sparse basis times standard normal weights, which are named `name`_weights.
-        Those mix slowly when the data say much, as large counts do. Then give as `guess` and
-        `guess_sd` each row's own estimate of the field, mean included, and its standard error.
-        They change how the posterior is sampled and not what it is, but rule out prior draws.
+        `marginal_likelihood` is much faster wherever each datum depends on one value of the field.
+
+        Parameters
+        ----------
+        name, dims
+            Of the field's deterministic.
+        X
+            The locations, one in each row.
+        guess, guess_sd
+            Each row's own estimate of the field, mean included, and its standard error. Give them
+            when the data say much, as large counts do, and the weights mix slowly. They change
+            how the posterior is sampled and not what it is, but rule out prior draws.
+
+        Returns
+        -------
+        The field, mean included.
         """
         solver, mean = self._build(X), self.mean_func(as_tensor(X))
         guided = guess is not None or guess_sd is not None
@@ -195,8 +262,22 @@ class MRA:
     ) -> Any:
         """A variable for the process at new points, for `pm.sample_posterior_predictive`.
 
-        `covariates` are the new points' rows. `pred_noise` adds noise whose sd is `sigma`, which
-        is by default that of the data if they have just one.
+        Under `likelihood=` it is f, from which any distribution of new data can be built.
+
+        Parameters
+        ----------
+        name
+            Of the variable. Add it after sampling: its density is dense and has no gradient.
+        Xnew, covariates
+            The new points, and their rows of covariates.
+        pred_noise, sigma
+            Whether to add Gaussian noise, and its sd: by default the data's, if they have one.
+        **kwargs
+            For the variable, such as `dims`.
+
+        Returns
+        -------
+        The variable, with a value for each new point.
         """
         law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma)
         return MRANormal(name, mean, *inputs, law=law, **kwargs)
@@ -214,7 +295,20 @@ class MRA:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of `conditional`, at the values of the variables in `point`.
 
-        With `diag`, the variances alone, as many new points need.
+        Parameters
+        ----------
+        Xnew, pred_noise, covariates, sigma
+            As for `conditional`.
+        point
+            The parameters by name, on their own scales.
+        diag
+            Whether to give the variances alone, as many new points need.
+        model
+            By default, that of the enclosing `with` block.
+
+        Returns
+        -------
+        The mean, and the covariance or the variances.
         """
         law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma)
         mean, *inputs = _evaluate([mean, *inputs], point, model)
@@ -229,10 +323,20 @@ class MRA:
     def sparse_basis(
         self, point: Mapping[str, Any] | None = None, *, model: pm.Model | None = None
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The basis F and its weights' covariance Γ: the process at X has covariance F Γ F'."""
+        """The approximation as matrices: the process at X has covariance F Γ F'.
+
+        Parameters
+        ----------
+        point, model
+            As for `predict`.
+
+        Returns
+        -------
+        The basis F, and its weights' covariance Γ.
+        """
         solver = self.solver
         kernel = self.kernel.with_parameters(*_evaluate([self.kernel_parameters], point, model))
-        return Field(solver, kernel, np.zeros(solver.site_count)).sparse_basis()
+        return PriorField(solver, kernel, np.zeros(solver.site_count)).sparse_basis()
 
     def _build(self, X: Any, covariates: Any = None, coefficient_sd: Any = None) -> MRASolver:
         locations, layout = as_locations(fixed_value("X", X)), self._layout
@@ -242,6 +346,8 @@ class MRA:
         used = max(max(factor.dims) for factor in self.kernel.factors)
         if used >= columns:
             raise ValueError(f"cov_func uses column {used}, but X has only {columns} columns.")
+        if counts_from_the_end(self.cov_func) - {columns}:
+            raise ValueError(f"With negative active_dims, input_dim must be X's {columns} columns.")
         space_dims, time_dim = column_roles(self.kernel, layout.geometry, time_dim)
         solver = MRASolver(
             locations,
@@ -253,7 +359,7 @@ class MRA:
             solver.partition.chart.axes(factor.dims)
         return solver
 
-    def _used(self) -> MRALikelihood | MRABasis:
+    def _used(self) -> Source:
         if self._source is None:
             raise ValueError("Call gp.marginal_likelihood or gp.prior first.")
         return self._source
@@ -267,7 +373,10 @@ class MRA:
         rows = Xnew.shape[0] if Xnew.type.shape[0] is None else Xnew.type.shape[0]
         sigma = self._sigma if sigma is None else noise_sd(sigma)
         if pred_noise and (sigma is None or (sigma is self._sigma and sigma.squeeze().ndim)):
-            raise ValueError("The data have no single noise level, so pred_noise needs sigma=.")
+            raise ValueError(
+                "The data have no single level of Gaussian noise, so pred_noise needs sigma=. For "
+                "other data, build their distribution on gp.conditional."
+            )
         noise = per_row("sigma", sigma**2 if pred_noise else 0.0, rows)
         design = pt.zeros((rows, 0)) if covariates is None else as_tensor(covariates)
         mean = per_row("The mean", self.mean_func(Xnew), rows)

@@ -9,7 +9,8 @@ from scipy.special import logit
 from swath.data.rows import Rows
 from swath.distributions.cloud_confidence import CloudConfidence
 from swath.models.hierarchy import Hierarchy
-from swath.models.sre.process import Default, RandomEffects
+from swath.models.priors import Default
+from swath.models.sre.process import RandomEffects
 from swath.solvers.cloud.family import CloudFamily
 
 ALPHAS = ("cloudy_alpha", "clear_alpha")

@@ -29,11 +29,12 @@ _FEWEST_POINTS_IN_AN_IMAGE = 20
 LOG_SD = 1.5
 
 
-def default_kernel(rows: Rows, times: np.ndarray | None) -> str:
+def default_kernel(rows: Rows, times: np.ndarray | None, gaussian: bool) -> str:
     """The kernel for observations at these times."""
     if times is not None and np.ptp(times) > 0:
         return IMAGES_KERNEL if _in_images(times) else TRACK_KERNEL
-    return SPACE_KERNEL if len(rows) >= _FEWEST_POINTS_FOR_TWO_SCALES else SMALL_DATA_KERNEL
+    two_scales = gaussian and len(rows) >= _FEWEST_POINTS_FOR_TWO_SCALES
+    return SPACE_KERNEL if two_scales else SMALL_DATA_KERNEL
 
 
 def default_angle(rows: Rows, geometry: str, times: np.ndarray | None) -> float:
@@ -52,17 +53,19 @@ def _in_images(times: np.ndarray) -> bool:
     return len(times) >= _FEWEST_POINTS_IN_AN_IMAGE * len(np.unique(times))
 
 
-def prior_medians(
-    components: list[Component], rows: Rows, design: Design, geometry: str, times: np.ndarray | None
-) -> dict[str, float]:
-    """A typical value of each parameter, in the data's units."""
+def residual_spread(rows: Rows, design: Design) -> float:
+    """The sd of the response around a least-squares trend."""
     y = rows.y - rows.y.mean() * design.has_intercept
     covariates = design.standardised(rows.design)
     trend = np.linalg.lstsq(covariates.T @ covariates, covariates.T @ y, rcond=1e-10)[0]
-    spread = max(np.sqrt(np.mean((y - covariates @ trend) ** 2)), 1e-3 * rows.y.std())
-    medians = {"noise_sd": spread / 5}
-    medians |= {component.sd_name: spread / np.sqrt(len(components)) for component in components}
+    return max(np.sqrt(np.mean((y - covariates @ trend) ** 2)), 1e-3 * rows.y.std())
 
+
+def prior_medians(
+    components: list[Component], rows: Rows, spread: float, geometry: str, times: np.ndarray | None
+) -> dict[str, float]:
+    """A typical value of each of the kernel's parameters, in the data's units."""
+    medians = {component.sd_name: spread / np.sqrt(len(components)) for component in components}
     distinct = np.zeros(1) if times is None else np.unique(times)
     across = diameter(rows.xy, geometry) or 1.0
     spacing = across / len(rows) ** (1 / rows.xy.shape[1])
@@ -112,7 +115,9 @@ class CoefficientPrior:
     root: np.ndarray
 
     @classmethod
-    def choose(cls, prior: object, rows: Rows, design: Design) -> "CoefficientPrior":
+    def choose(
+        cls, prior: object, rows: Rows, design: Design, least_spread: float
+    ) -> "CoefficientPrior":
         """The user's prior, or else one ten times as wide as the response, per covariate sd."""
         count = len(design.names)
         if prior is not None:
@@ -120,4 +125,5 @@ class CoefficientPrior:
             return cls(mean, np.empty((count, 0)) if is_fixed(prior) else np.linalg.cholesky(cov))
         mean = np.zeros(count)
         mean[:1] = rows.y.mean() * design.has_intercept
-        return cls(mean, 10 * np.sqrt(np.mean((rows.y - mean.sum()) ** 2)) * design.unstandardise)
+        spread = max(np.sqrt(np.mean((rows.y - mean.sum()) ** 2)), least_spread)
+        return cls(mean, 10 * spread * design.unstandardise)

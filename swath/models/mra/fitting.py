@@ -18,6 +18,11 @@ from swath.inference.objective import Start
 from swath.inference.plug_in import ehm
 from swath.models.mra.defaults import warm_start_patches
 from swath.models.mra.hierarchy import MRAHierarchy
+from swath.models.mra.measurement import GaussianNoise
+from swath.models.mra.outliers import warn_of_outliers
+from swath.models.mra.prediction import MRAPredictor
+from swath.solvers.families.likelihood import FamilyLikelihood
+from swath.solvers.warm_starts import visiting
 from swath.solvers.woodbury import covariance_root
 
 OPTIONS = {
@@ -29,6 +34,20 @@ _PLUG_IN_DRAWS = 2000
 
 
 def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
+    with visiting({}) as visit:
+        idata = _estimate(hierarchy, method, rng, **options)
+    for law, end in visit.ends.items():
+        if isinstance(law.likelihood, FamilyLikelihood) and law.solver.size == len(hierarchy.X):
+            # Predictions start from these, which saves them most of their passes.
+            cavities = {
+                "mean": ("obs", end.cavities.mean),
+                "variance": ("obs", end.cavities.variance),
+            }
+            idata["cavities"] = xr.Dataset(cavities, {"obs": np.flatnonzero(hierarchy.is_observed)})
+    return idata
+
+
+def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
     model, start = hierarchy.pymc_model, options.pop("start")
     if start is None:
         start = _start(hierarchy)
@@ -39,7 +58,8 @@ def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) ->
     if options["draws"] is None:
         # With much data the posterior is close to Gaussian, and each draw costs more.
         size = bisect_left([5e3, 5e4, 5e5], len(hierarchy.observed))
-        options["draws"] = (1024, 256, 128, 64)[size]
+        exact = isinstance(hierarchy.measurement, GaussianNoise)
+        options["draws"] = ((1024, 256, 128, 64) if exact else (512, 128, 64, 64))[size]
     return (inla if method == "inla" else nuts)(model, start=start, random_seed=rng, **options)
 
 
@@ -49,6 +69,9 @@ def complete(hierarchy: MRAHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
     A plug-in fit keeps the mean, and gets its draws in the group `empirical_posterior`.
     """
     posterior = idata["posterior"].to_dataset()
+    if isinstance(hierarchy.measurement, GaussianNoise):
+        predictor = MRAPredictor(hierarchy, idata)
+        warn_of_outliers(hierarchy.observed, predictor.at_the_centre())
     if "coefficient_mean" not in posterior:
         return idata
     mean, cov = posterior["coefficient_mean"], posterior["coefficient_cov"].values
@@ -103,14 +126,13 @@ def _guesses(hierarchy: MRAHierarchy) -> list[dict[str, np.ndarray]]:
 
     Either term of a sum may be the long one, and a search does not cross between the two.
     """
+    starts = {name: default.start for name, default in hierarchy.defaults.items()}
     medians = {
-        rv.name: np.full((len(hierarchy.coords),) * rv.ndim, hierarchy.medians[rv.name])
+        rv.name: np.full(rv.type.shape, starts[rv.name])
         for rv in hierarchy.pymc_model.free_RVs
-        if rv.name in hierarchy.medians and rv.name not in hierarchy.priors
+        if rv.name in starts and rv.name not in hierarchy.priors
     }
-    ranges = sorted(
-        (n for n in medians if n.startswith("range")), key=hierarchy.medians.__getitem__
-    )
+    ranges = sorted((name for name in medians if name.startswith("range")), key=starts.__getitem__)
     if hierarchy.time or len(ranges) < 2:
         return [medians]
     return [medians, medians | {a: medians[b] for a, b in zip(ranges, ranges[::-1], strict=True)}]

@@ -9,12 +9,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from swath.data.rows import Rows
 from swath.distributions.gp import MRA
 from swath.geometry.layout import PartitionLayout
 from swath.models.hierarchy import Hierarchy
-from swath.models.mra.defaults import CoefficientPrior, default_prior
+from swath.models.mra.defaults import CoefficientPrior
 from swath.models.mra.kernel import Component, pymc_covariance, solver_kernel
-from swath.models.noise import KnownNoise
+from swath.models.mra.measurement import Measurement
+from swath.models.priors import Default
+from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.mra.kernel import Kernel
 from swath.solvers.mra.solver import MRASolver
 
@@ -23,16 +26,16 @@ LAYOUT_NAMES = "knots", "leaf_size", "neighbours", "knot_growth", "knot_scheme",
 
 @dataclass(eq=False)
 class MRAHierarchy(Hierarchy):
-    """`X` locates the observations. `names` are the parameters, with their priors' `medians`."""
+    """`X` locates the observations, and `defaults` has the prior of each parameter."""
 
     X: np.ndarray
     time: str | None
+    kernel: str
     components: list[Component]
     anisotropic: bool
-    names: list[str]
-    medians: dict[str, float]
+    defaults: dict[str, Default]
     coefficients: CoefficientPrior
-    noise: KnownNoise | None
+    measurement: Measurement
     layout: PartitionLayout
     shifts: int
 
@@ -50,19 +53,28 @@ class MRAHierarchy(Hierarchy):
     def integrated_out(self) -> str:
         return "the field and the coefficients" if self.coefficients.root.size else "the field"
 
+    @property
+    def joint_likelihood(self) -> bool:
+        return False
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters of the kernel and of the measurement."""
+        return list(self.defaults)
+
     def observe(self, chosen: slice | np.ndarray, layout: PartitionLayout) -> MRA:
         """Equations (1) and (2) for the chosen observations, in the current PyMC model."""
         axes = ("along", "across") if layout.angle else self.coords
         pm.modelcontext(None).add_coord("axis", axes)
         values = {}
-        for name in self.names:
+        for name, default in self.defaults.items():
             dims = "axis" if self.anisotropic and name.startswith("range") else None
-            values[name] = self.parameter(name, default_prior(self.medians[name]), dims)
+            values[name] = self.parameter(name, default.prior, dims)
 
-        design, prior = self.observed.design[chosen], self.coefficients
-        noise = self.noise_sd(values)
+        seen = self.measurement.likelihood(values, chosen)
+        mean = self.known_mean(self.observed)[chosen]
         field = MRA(
-            mean_func=lambda _: pt.as_tensor_variable(design @ prior.mean),
+            mean_func=lambda _: pt.as_tensor_variable(mean),
             cov_func=pymc_covariance(self.kernel_at(values), self.X.shape[1]),
             **{k: getattr(layout, k) for k in (*LAYOUT_NAMES, "geometry", "time_dim")},
             prediction_sites=layout.prediction_sites,
@@ -71,8 +83,8 @@ class MRAHierarchy(Hierarchy):
             self.response,
             X=self.X[chosen],
             y=self.observed.y[chosen],
-            sigma=noise[chosen] if np.ndim(noise) else noise,
-            covariates=design @ prior.root,
+            **{"likelihood" if isinstance(seen, FamilyLikelihood) else "sigma": seen},
+            covariates=self.observed.design[chosen] @ self.coefficients.root,
             coefficient_sd=1.0,
             dims="obs",
         )
@@ -83,8 +95,14 @@ class MRAHierarchy(Hierarchy):
         columns = {"space": tuple(range(space)), "time": (space,)}
         return solver_kernel(self.components, values, columns)
 
-    def noise_sd(self, values: Mapping[str, Any]) -> Any:
-        return values["noise_sd"] if self.noise is None else self.noise.sd
+    def known_mean(self, rows: Rows) -> np.ndarray:
+        """The latent value's prior mean."""
+        return rows.design @ self.coefficients.mean + self.measurement.offset(rows)
+
+    def arguments(self) -> dict[str, Any]:
+        """The field's settings, as `MRAModel` names them, with the defaults resolved."""
+        own = {name: getattr(self, name) for name in ("kernel", "anisotropic", "shifts")}
+        return own | {name: getattr(self.solver.partition.layout, name) for name in LAYOUT_NAMES}
 
     @cached_property
     def solver(self) -> MRASolver:

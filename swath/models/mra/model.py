@@ -8,25 +8,27 @@ import numpy as np
 from swath.data.checks import check_column_or_number
 from swath.data.rows import Data
 from swath.data.suspicious import warn_of_copies
-from swath.errors import whole_number
-from swath.geometry.layout import PartitionLayout
 from swath.geometry.space import embed
+from swath.models import families
 from swath.models.base import SpatialModel
-from swath.models.mra import defaults, fitting
-from swath.models.mra.defaults import CoefficientPrior, default_angle, default_kernel, prior_medians
-from swath.models.mra.hierarchy import LAYOUT_NAMES, MRAHierarchy
-from swath.models.mra.kernel import locations, parameter_names, parse_kernel
+from swath.models.mra import fitting
+from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise, Measurement
 from swath.models.mra.prediction import MRAPredictor
+from swath.models.mra.settings import mra_hierarchy
 from swath.models.noise import KnownNoise
-from swath.models.priors import check_priors, is_fixed
+from swath.models.priors import is_fixed
 from swath.results.fit import Fit
 
 
 class MRAModel(SpatialModel[Fit]):
-    """y = Xβ + W(s, t) + ε, with W a Gaussian field under the multi-resolution approximation.
+    """A regression with a Gaussian field W(s, t), under the multi-resolution approximation.
 
-    The coefficients β and the field are integrated out exactly, which leaves the kernel's few
-    parameters and the noise to "ehm", "inla" or "bhm".
+        latent          =  X coefficients + W(s, t)
+        datum | latent  ~  family, by default latent plus Gaussian noise
+
+    The coefficients and the field are integrated out: exactly for Gaussian data, and by
+    expectation propagation for the other families. That leaves a few parameters to "ehm", "inla"
+    or "bhm".
 
     Parameters
     ----------
@@ -35,14 +37,23 @@ class MRAModel(SpatialModel[Fit]):
         the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
     priors
         By name: `field_sd`, `range`, `time_range` (numbered, as `range_2`, if the kernel has
-        several terms), `noise_sd`, and `coefficients` (a `pm.Normal.dist`).
+        several terms), `coefficients` (a `pm.Normal.dist`), and the family's own: `noise_sd`,
+        `shape`, `nu`, or `dispersion` and `power`.
+    family, link
+        "gaussian", "student_t", "lognormal", "gamma", "tweedie" (positive amounts with exact
+        zeros), "poisson", "negative_binomial", "binomial" or "bernoulli". The last two take the
+        link "logit" or "probit".
+    exposure
+        A column or number: how much was observed. It multiplies the mean of a count or a Tweedie
+        amount, and is the number of trials of a binomial, or of values averaged in any other datum.
     kernel
         A sum of products of `matern12`, `matern32`, `matern52` and `expquad` of `(space)` or
         `(time)`, and `same(time)`.
     time
         A column of dates or numbers. With dates, time ranges are in days.
     noise_sd
-        A known error: a number, or a column. Left out, it is estimated.
+        A known error: a number, or a column. Left out, it is estimated. For Student-t data it is
+        the scale, and for lognormal data the sd of the log.
     anisotropic, angle
         Give each spatial range two values, along and across a direction: `angle` degrees
         anticlockwise from east, or else the one in which the response changes least. The default
@@ -57,6 +68,7 @@ class MRAModel(SpatialModel[Fit]):
     >>> model = swath.MRAModel("temp ~ lon + lat", data, coords=("lon", "lat"))
     >>> fit = model.fit("inla", random_seed=1)
     >>> filled = fit.predict()
+    >>> swath.MRAModel("cases ~ 1", data, coords=xy, family="poisson", exposure="people")
     """
 
     name = "mra"
@@ -72,6 +84,9 @@ class MRAModel(SpatialModel[Fit]):
         coords: Sequence[str],
         geometry: str | None = None,
         priors: Mapping[str, Any] | None = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        exposure: str | float | None = None,
         kernel: str | None = None,
         time: str | None = None,
         noise_sd: float | str | None = None,
@@ -85,64 +100,60 @@ class MRAModel(SpatialModel[Fit]):
         knot_scheme: str = "boundary",
         splits: Sequence[int] | None = None,
     ) -> None:
-        inputs, extras = [time] if time else [], [noise_sd] if isinstance(noise_sd, str) else []
+        self.family, self.link = family, link = families.resolve_family(family, link)
+        self.gaussian, self.time = family == "gaussian", time
+        self.noise_sd = check_column_or_number("noise_sd", noise_sd)
+        self.exposure = check_column_or_number("exposure", exposure)
+        families.check_arguments(family, exposure, noise_sd)
+        # An average's size and an error belong to a measurement, so a gap need not have them.
+        averaged = family in families.AVERAGED
+        inputs = _columns(time, None if averaged else exposure)
+        extras = _columns(noise_sd, exposure if averaged else None)
         super().__init__(
             formula, data, coords=coords, geometry=geometry, inputs=inputs, extras=extras
         )
-        self._require_variation()
-        self.time, self.noise_sd = time, check_column_or_number("noise_sd", noise_sd)
-        self.shifts = whole_number("shifts", shifts)
-        noise = None if noise_sd is None else KnownNoise(noise_sd, self.observed)
-
-        X = locations(self.observed, time, self.observed)
-        times = X[:, -1] if time else None
-        self.kernel = default_kernel(self.observed, times) if kernel is None else kernel
-        if anisotropic is None:
-            two_scales = kernel is None and self.kernel == defaults.SPACE_KERNEL
-            anisotropic = bool(angle) or (two_scales and len(self.coords) == 2)
-        self.anisotropic = bool(anisotropic)
-        if angle is None:
-            angle = default_angle(self.observed, self.geometry, times) if anisotropic else 0.0
-        components = parse_kernel(self.kernel, has_time=bool(time))
-        names = parameter_names(components) + ["noise_sd"] * (noise_sd is None)
-        sds = [component.sd_name for component in components]
-        self.priors = check_priors(priors, [*names, "coefficients"], may_vanish=sds)
-        if noise_sd is None and not is_fixed(self.priors.get("noise_sd")):
-            places = [embed(self.observed.xy, self.geometry), X[:, len(self.coords) :]]
-            warn_of_copies(np.hstack(places), self.observed.y)
-        gaps = None
-        if knot_scheme == "cube":
-            frame = self.data[~self.is_observed & self.layout.usable(self.data)]
-            gaps = locations(self.layout.rows(frame), time, self.observed) if len(frame) else None
-        layout = PartitionLayout(
+        self._hierarchy = hierarchy = mra_hierarchy(
+            self,
+            self._measurement(),
+            priors,
+            kernel=kernel,
+            anisotropic=anisotropic,
+            angle=angle,
+            shifts=shifts,
             knots=knots,
             leaf_size=leaf_size,
-            geometry=self.geometry,
-            time_dim=len(self.coords) if time else None,
             neighbours=neighbours,
             knot_growth=knot_growth,
             knot_scheme=knot_scheme,
-            splits=None if splits is None else tuple(splits),
-            prediction_sites=gaps,
-            angle=angle,
+            splits=splits,
         )
-        medians = prior_medians(components, self.observed, self.design, self.geometry, times)
-        trend = CoefficientPrior.choose(self.priors.get("coefficients"), self.observed, self.design)
-        self._hierarchy = MRAHierarchy(
-            self,
-            X,
-            time,
-            components,
-            self.anisotropic,
-            names,
-            medians,
-            trend,
-            noise,
-            layout,
-            shifts,
+        self.kernel, self.anisotropic = hierarchy.kernel, hierarchy.anisotropic
+        self.shifts = hierarchy.shifts
+        if is_fixed(power := self.priors.get("power", 1.5)) and not 1 < np.max(power) < 2:
+            raise ValueError(f"priors= fixes power at {power}, but it must lie between 1 and 2.")
+        if "noise_sd" in hierarchy.names and not is_fixed(self.priors.get("noise_sd")):
+            places = [embed(self.observed.xy, self.geometry), hierarchy.X[:, len(self.coords) :]]
+            warn_of_copies(np.hstack(places), self.observed.y)
+
+    def _measurement(self) -> Measurement:
+        noise = None if self.noise_sd is None else KnownNoise(self.noise_sd, self.observed)
+        known = {"fine_scale_sd": 0.0}
+        if noise is not None:  # a column of errors enters through each row's size
+            known["noise_sd"] = 1.0 if noise.column else noise.sd
+        family = families.family_kind(self.family, self.link)(known)
+        by_row = None if self.gaussian else noise
+        data = families.ExponentialData(
+            self.observed, self.family, family, self.exposure, None, None, by_row
         )
+        data.check(self.response)
+        if data.averaged:
+            self._require_variation()
+        return GaussianNoise(data, noise) if self.gaussian else FamilyMeasurement(data)
 
     def _arguments(self) -> dict[str, Any]:
-        layout = self._hierarchy.solver.partition.layout
-        own = ("kernel", "time", "noise_sd", "anisotropic", "shifts")
-        return {k: getattr(self, k) for k in own} | {k: getattr(layout, k) for k in LAYOUT_NAMES}
+        own = ("family", "link", "exposure", "time", "noise_sd")
+        return {name: getattr(self, name) for name in own} | self._hierarchy.arguments()
+
+
+def _columns(*arguments: Any) -> list[str]:
+    return [each for each in arguments if each and isinstance(each, str)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,23 @@ from numpy.random import Generator
 from scipy import stats
 
 from swath.data.rows import Rows
+from swath.errors import ConvergenceWarning, warn
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.kernel import locations
+from swath.models.mra.measurement import Mixture
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
-from swath.results.predictive import Summary, gaussian_summary, mixture_moments
+from swath.results.predictive import Summary, mixture_moments
+from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.mra.solver import MRASolver
+from swath.solvers.propagation.likelihood import BoundLikelihood
+from swath.solvers.propagation.stand_ins import (
+    NOT_SETTLED,
+    UNSETTLED,
+    Approximation,
+    Cavities,
+    Propagation,
+)
 
 _VALUES_IN_A_BATCH = 10_000_000
 # The noise variance of a row with no datum, as a multiple of the field's.
@@ -30,22 +42,42 @@ class MRAPredictor:
     idata: xr.DataTree
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
+        mixture = cubature_values(self.idata, self.hierarchy.names)
+        mean, variance = self.latent_moments(rows, mixture)
+        return self.hierarchy.measurement.summary(rows, mean, variance, mixture, target, interval)
+
+    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        latent = self.latent_draws(rows, count, rng)
+        return self.hierarchy.measurement.draws(rows, latent, target, rng)
+
+    def log_likelihood(self) -> np.ndarray:
+        def given_the_others(values: Values) -> np.ndarray:
+            if found := self._propagate(values):
+                return found.tilt.value
+            posterior = self._condition(values)
+            mean, variance = posterior.leave_one_out()
+            return stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
+
+        return map_draws(given_the_others, self.idata, self.hierarchy.names)
+
+    def latent_moments(self, rows: Rows, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """The law of total variance (section 2.4), over parameter values and partitions."""
 
         def components() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
             for solver in map(self.hierarchy.shifted_solver, range(self.hierarchy.shifts)):
                 sites = solver.locate(*self._new(rows))
-                for weight, values in cubature_values(self.idata, self.hierarchy.names):
-                    mean, variance = self._condition(solver, values).predict(sites)
-                    yield weight, mean, variance + self._new_noise(values, rows, target) ** 2
+                for weight, values in mixture:
+                    yield weight, *self._condition(values, solver).predict(sites)
 
         mean, variance = mixture_moments(components())
-        trend = rows.design @ self.hierarchy.coefficients.mean
-        return gaussian_summary(mean + trend, variance, interval)
+        return mean + self.hierarchy.known_mean(rows), variance
 
-    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+    def latent_draws(
+        self, rows: Rows, count: int, rng: Generator
+    ) -> Iterator[tuple[np.ndarray, Values]]:
+        """Batches (draw, row) of joint draws on the link scale, each with its parameters."""
         hierarchy = self.hierarchy
-        trend = rows.design @ hierarchy.coefficients.mean
+        trend = hierarchy.known_mean(rows)
         batch = max(1, _VALUES_IN_A_BATCH // (len(rows) + len(hierarchy.observed)))
         most = int(np.clip(2e6 / len(hierarchy.observed), 20, 200))
         choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
@@ -55,25 +87,18 @@ class MRAPredictor:
             solver = self._reaching(new[0], shift) or fitted
             sites = solver.locate(*new)
             for share, values in choices[shift :: hierarchy.shifts]:
-                centre = trend
+                centre, posterior = trend, self._condition(values, fitted)
                 if solver is not fitted:  # keep the mean that `summary` gives
-                    centre = trend + self._condition(fitted, values).predict(fitted.locate(*new))[0]
-                posterior = self._condition(solver, values)
-                if solver is not fitted:
+                    centre = trend + posterior.predict(fitted.locate(*new))[0]
+                    posterior = self._on(solver, values, posterior.y, posterior.noise_variance)
                     centre -= posterior.predict(sites)[0]
-                noise = self._new_noise(values, rows, target)
                 for done in range(0, share, batch):
-                    field = posterior.draw(sites, min(batch, share - done), rng)
-                    yield centre + field + noise * rng.standard_normal(field.shape)
+                    yield centre + posterior.draw(sites, min(batch, share - done), rng), values
                 del posterior  # its factors are large, so free them before the next
 
-    def log_likelihood(self) -> np.ndarray:
-        def given_the_others(values: Values) -> np.ndarray:
-            posterior = self._condition(self.hierarchy.solver, values)
-            mean, variance = posterior.leave_one_out()
-            return stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
-
-        return map_draws(given_the_others, self.idata, self.hierarchy.names)
+    def at_the_centre(self) -> Posterior:
+        """The solver at the posterior medians of the parameters."""
+        return self._condition(self._medians())
 
     def _reaching(self, X: np.ndarray, shift: int) -> MRASolver | None:
         """A partition that also covers new times and margins, if X has any.
@@ -86,22 +111,61 @@ class MRAPredictor:
             beyond |= ~np.isin(X[:, -1], self.hierarchy.X[:, -1])
         return self.hierarchy.new_solver(shift, X[beyond]) if beyond.any() else None
 
-    def _condition(self, solver: MRASolver, values: Values) -> Posterior:
-        observed = self.hierarchy.observed
-        residual = observed.y - observed.design @ self.hierarchy.coefficients.mean
-        kernel, noise = self.hierarchy.kernel_at(values), self.hierarchy.noise_sd(values) ** 2
+    def _condition(self, values: Values, solver: MRASolver | None = None) -> Posterior:
+        """Every partition is given the same data, or the same stand-ins for them."""
+        hierarchy = self.hierarchy
+        solver = solver or hierarchy.solver
+        if found := self._propagate(values):
+            if solver is hierarchy.solver:
+                return found.posterior
+            return self._on(solver, values, found.posterior.y, found.posterior.noise_variance)
+        residual = hierarchy.observed.y - hierarchy.known_mean(hierarchy.observed)
+        noise = hierarchy.measurement.likelihood(values, slice(None)) ** 2
+        return self._on(solver, values, residual, noise)
+
+    def _on(self, solver: MRASolver, values: Values, residual: np.ndarray, noise: Any) -> Posterior:
+        kernel = self.hierarchy.kernel_at(values)
         if unobserved := solver.size - len(residual):
             silent = np.full(unobserved, _NO_INFORMATION * kernel.variance)
             noise = np.append(np.broadcast_to(noise, len(residual)), silent)
             residual = np.pad(residual, (0, unobserved))
         return Posterior(solver, kernel, residual, noise)
 
+    def _propagate(self, values: Values, start: Cavities | None = None) -> Approximation | None:
+        """The stand-ins of data that are not Gaussian."""
+        hierarchy = self.hierarchy
+        seen = hierarchy.measurement.likelihood(values, slice(None))
+        if not isinstance(seen, FamilyLikelihood):
+            return None
+        problem = Propagation(
+            partial(self._on, hierarchy.solver, values),
+            hierarchy.known_mean(hierarchy.observed),
+            BoundLikelihood(seen, seen.inputs(hierarchy.observed.y, seen.parameters)),
+        )
+        found = problem.settle(start or self._cavities, UNSETTLED)
+        if not found.settled:
+            warn(f"For this prediction, {NOT_SETTLED}.", ConvergenceWarning)
+        return found
+
+    @cached_property
+    def _cavities(self) -> Cavities:
+        """Those of the fit, or else those at the centre of another sampler's draws."""
+        if "cavities" in self.idata.children:
+            kept = self.idata["cavities"].to_dataset()
+            return Cavities(kept["mean"].values, kept["variance"].values)
+        hierarchy, values = self.hierarchy, self._medians()
+        variance = hierarchy.solver.covariate_variance() + hierarchy.kernel_at(values).variance
+        found = self._propagate(
+            values, Cavities(hierarchy.known_mean(hierarchy.observed), variance)
+        )
+        assert found is not None
+        return found.cavities
+
+    def _medians(self) -> Values:
+        posterior = self.idata["posterior"]
+        return {name: np.array(np.median(posterior[name], (0, 1))) for name in self.hierarchy.names}
+
     def _new(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The rows' locations and covariates, as the solver takes them."""
         X = locations(rows, self.hierarchy.time, self.hierarchy.observed)
         return X, rows.design @ self.hierarchy.coefficients.root
-
-    def _new_noise(self, values: Values, rows: Rows, target: str) -> Any:
-        if target != "observation":
-            return 0.0
-        return values["noise_sd"] if self.hierarchy.noise is None else self.hierarchy.noise.at(rows)

@@ -15,7 +15,7 @@ from swath.models.sre.hierarchy import SREHierarchy
 from swath.models.sre.posterior import add_constants, add_gaussian_weights, add_weights, read_draws
 from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects
 from swath.models.sre.terms import with_added_terms
-from swath.solvers.sre.exponential import PooledGaussian
+from swath.solvers.families.exponential import PooledGaussian
 from swath.solvers.sre.nugget import noise_share
 from swath.solvers.sre.start import unstructured_start
 

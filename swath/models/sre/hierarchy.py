@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from swath.custom_ops.sre import RowLikelihood
 from swath.distributions.collapsed import collapsed_data
 from swath.distributions.low_rank_normal import LowRankNormal
+from swath.models.families import ExponentialData
 from swath.models.hierarchy import Hierarchy
-from swath.models.sre.families import ExponentialData
-from swath.models.sre.process import Default, RandomEffects
-from swath.solvers.sre.data_model import DataModel
+from swath.models.priors import Default
+from swath.models.sre.process import RandomEffects
+from swath.solvers.families.data_model import DataModel
 from swath.solvers.sre.start import SMOOTH_SHARE
 
 

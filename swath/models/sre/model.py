@@ -10,17 +10,25 @@ import numpy as np
 from swath.data.checks import check_column_or_number
 from swath.data.rows import Data
 from swath.models.base import SpatialModel
+from swath.models.families import (
+    AVERAGED,
+    FAMILIES,
+    ExponentialData,
+    check_arguments,
+    resolve_family,
+)
 from swath.models.noise import KnownNoise
 from swath.models.priors import is_fixed
 from swath.models.sre import fitting
 from swath.models.sre.basis import basis_columns, lay_basis
-from swath.models.sre.families import AVERAGED, FAMILIES, ExponentialData, resolve_family
 from swath.models.sre.fitting import served_by
 from swath.models.sre.hierarchy import SREHierarchy, family_defaults
 from swath.models.sre.prediction import SREPredictor
 from swath.models.sre.process import RandomEffects, check_field_priors
 from swath.results.fit import Fit
-from swath.solvers.sre.exponential import PooledGaussian
+from swath.solvers.families.exponential import PooledGaussian
+
+_FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "bernoulli", "gamma")
 
 
 def _columns(*arguments: Any) -> list[str]:
@@ -92,6 +100,8 @@ class SREModel(SpatialModel[Fit]):
         noise_sd: str | float | None = None,
     ) -> None:
         self.family_name, self.link = family, link = resolve_family(family, link)
+        if family not in _FAMILIES:
+            raise ValueError(f"SREModel has no {family} family. Use MRAModel(family={family!r}).")
         self.gaussian = family == "gaussian"
         self.exposure = check_column_or_number("exposure", exposure)
         finite = isinstance(offset, Real) and np.isfinite(float(offset))
@@ -100,10 +110,7 @@ class SREModel(SpatialModel[Fit]):
         self.known_offset = float(offset) if isinstance(offset, Real) else offset
         self.fine_scale_weights = check_column_or_number("fine_scale_weights", fine_scale_weights)
         self.noise_sd = check_column_or_number("noise_sd", noise_sd)
-        if noise_sd is not None and not self.gaussian:
-            raise ValueError(f"The {family} family has no noise_sd: its mean fixes its variance.")
-        if family == "bernoulli" and exposure is not None:
-            raise ValueError("Bernoulli data have one trial. For more, use family='binomial'.")
+        check_arguments(family, exposure, noise_sd)
 
         # An average's size and an error belong to a measurement, so a gap need not have them.
         averaged = family in AVERAGED

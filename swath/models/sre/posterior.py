@@ -11,8 +11,8 @@ from scipy import linalg
 
 from swath.inference.objective import double_precision, interpreted_mode
 from swath.models.sre.process import RandomEffects
+from swath.solvers.families.family import Parameter
 from swath.solvers.sre.draws import WeightDraws
-from swath.solvers.sre.family import Parameter
 from swath.solvers.sre.problem import Problem
 from swath.solvers.woodbury import covariance_root
 

@@ -18,12 +18,12 @@ from swath.models.sre.process import RandomEffects
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.cluster.context import map_blocks
+from swath.solvers.families.data_model import DataModel
+from swath.solvers.families.exponential import Gaussian
+from swath.solvers.families.quantiles import node_moments, observation_summary
 from swath.solvers.sre import marginals
-from swath.solvers.sre.data_model import DataModel
 from swath.solvers.sre.draws import WeightDraws
-from swath.solvers.sre.exponential import Gaussian
 from swath.solvers.sre.problem import BasisDesign, row_blocks
-from swath.solvers.sre.quantiles import node_moments, observation_summary
 from swath.solvers.threads import map_threads
 
 _VALUES_PER_BATCH = 4_000_000

@@ -7,7 +7,7 @@ basis_weights ~ N(0, K).
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -22,7 +22,7 @@ from swath.distributions.givens import GivensCovariance
 from swath.geometry.basis import Basis
 from swath.inference.sre.em import Estimate, expectation_maximisation
 from swath.inference.sre.hierarchy import Priors
-from swath.models.priors import add_parameter, check_priors, gaussian_prior, is_fixed
+from swath.models.priors import Default, add_parameter, check_priors, gaussian_prior, is_fixed
 from swath.solvers.sre.expansion import averaged_expansion
 from swath.solvers.sre.problem import BasisDesign, Problem, row_blocks
 from swath.solvers.sre.start import SMOOTH_SHARE, glm_coefficients, resolution_sds
@@ -35,13 +35,6 @@ COVARIANCE_PARAMETERS = {
     "structured": ("basis_sd", "basis_range"),
     "unstructured": ("basis_covariance",),
 }
-
-
-class Default(NamedTuple):
-    """A parameter's default prior, and its starting value for EM."""
-
-    prior: Any
-    start: Any
 
 
 def check_field_priors(priors: Any, covariance: str, others: list[str]) -> dict[str, Any]:

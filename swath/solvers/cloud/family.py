@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import betaln, digamma
 
 from swath.solvers.cloud.logit_normal import marginal_logit
-from swath.solvers.sre.family import Parameter, Rows, Terms
+from swath.solvers.families.family import Parameter, Rows, Terms
 
 # sigmoid(x) is close to Φ(x / 1.7), so the data fix m / sqrt(1 + sd² / 1.7²).
 _ATTENUATION = 1 / 1.7**2

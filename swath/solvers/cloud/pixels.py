@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from swath.solvers.cloud.family import CloudParameters, prepare
 from swath.solvers.cloud.logit_normal import marginal_logit
-from swath.solvers.sre import quadrature
+from swath.solvers.families import quadrature
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.problem import BasisDesign
 

@@ -131,6 +131,45 @@ def walk_gradient(
 
 
 @entry
+def walk_leave_one_out(
+    tree: Tree, tape: np.ndarray, work: Workspace, slope: np.ndarray, precision: np.ndarray
+) -> None:
+    """For each observation, -Qy and the diagonal of Q, the inverse of the data's covariance.
+
+    In the terms of `walk_gradient` these are the mean of -a, and S⁻¹ less the variance of a.
+    """
+    top = np.int64(0)
+    for node in range(len(tree.table) - 1, -1, -1):
+        if tree.table[node, LEFT] >= 0:
+            _pass_down(tree, node, tape, work, top)
+            top += 1
+            continue
+        U, W, _ = factors(tree, node, tape, KEPT)
+        own, width = W.shape
+        c, M = width - tree.extras, matrix(work.stack[top], 0, width, width)
+        V, Vt = matrix(work.slots[0], 0, own, width), matrix(work.slots[1], 0, width, own)
+        X, inverse = matrix(work.slots[2], 0, width, own), matrix(work.slots[3], 0, own, own)
+        copy(V, W)
+        solve_upper(U[c:, c:], V)
+        transpose(Vt, V)
+        multiply(X, EQUALS, M, Vt, FULL)
+        invert_lower(inverse, U[c:, c:].T)
+        first = first_own(tree, node)
+        diagonal = precision[first:]
+        for j in range(own):
+            slope[first + j], diagonal[j] = X[0, j], 0.0
+        for i in range(own):
+            row = line(inverse, i, 0)
+            for j in range(i + 1):
+                diagonal[j] += row[j] * row[j]
+        for i in range(1, width):
+            left, right = line(Vt, i, 0), line(X, i, 0)
+            for j in range(own):
+                diagonal[j] -= left[j] * right[j]
+        top -= 1
+
+
+@entry
 def walk_predict(
     tree: Tree,
     kernel: KernelTable,

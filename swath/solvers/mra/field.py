@@ -14,7 +14,7 @@ from swath.solvers.mra.solver import NOT_FACTORED, MRASolver, NewSites
 from swath.solvers.threads import map_threads
 
 
-class Field:
+class PriorField:
     """The field at every site, observations and knots, for given weights.
 
     Weights are a vector or a matrix with a row per site. With `keep`, the regions' factors stay on
@@ -153,12 +153,16 @@ def field_gradient(
 
 
 def draw_prior(
-    solver: MRASolver, kernel: Kernel, count: int, rng: np.random.Generator
+    solver: MRASolver,
+    kernel: Kernel,
+    count: int,
+    rng: np.random.Generator,
+    coefficient_sd: np.ndarray | None = None,
 ) -> np.ndarray:
     """Draws of covariates @ coefficients + f at the observations, of shape (count, rows)."""
-    field = Field(solver, kernel, rng.standard_normal((solver.site_count, count)), keep=False)
+    field = PriorField(solver, kernel, rng.standard_normal((solver.site_count, count)), keep=False)
     coefficients = rng.standard_normal((len(solver.rotation), count))
-    field.values[: solver.size] += solver.design @ coefficients
+    field.values[: solver.size] += solver.loadings(coefficient_sd) @ coefficients
     return field.at_data.T
 
 

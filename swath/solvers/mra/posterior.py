@@ -12,7 +12,7 @@ from swath.solvers.mra.joint import block_loadings, draw_block
 from swath.solvers.mra.kernel import ChartedKernel, Kernel
 from swath.solvers.mra.remote import RemoteSubtrees
 from swath.solvers.mra.solver import NOT_FACTORED, MRASolver, NewSites
-from swath.solvers.mra.tasks import BlockTask, Gradients, Rows
+from swath.solvers.mra.tasks import BlockRows, BlockTask, Gradients
 from swath.solvers.threads import map_threads, serial_blas
 
 
@@ -21,7 +21,8 @@ class Posterior:
 
     `keep=False` is quicker when only `log_likelihood` and the coefficients are wanted. If the
     covariance cannot be factored, `log_likelihood` is minus infinity, the coefficients are NaN,
-    and the methods raise `LinAlgError`.
+    and the methods raise `LinAlgError`. `coefficient_sd` replaces the one that the solver was
+    built with, and the kernel's gradient is then followed by the gradient in it.
     """
 
     def __init__(
@@ -31,8 +32,9 @@ class Posterior:
         y: ArrayLike,
         noise_variance: ArrayLike,
         keep: bool = True,
+        coefficient_sd: np.ndarray | None = None,
     ) -> None:
-        self.solver, self.keep = solver, keep
+        self.solver, self.keep, self.coefficient_sd = solver, keep, coefficient_sd
         self.kernel = ChartedKernel(kernel, solver.partition.chart)
         self.y = _per_row("y", y, solver.size)
         self.noise_variance = _per_row("The noise", noise_variance, solver.size)
@@ -46,7 +48,7 @@ class Posterior:
             # swamp the sums of squares.
             ridge = solver.design_squares + self.kernel.variance + noise.mean()
             self.offset = response @ design / ridge
-            rows = Rows(response, design, noise)
+            rows = BlockRows(response, design, noise)
             self.levels = [
                 [BlockTask(b, self.kernel, rows.part(b.rows).less(self.offset)) for b in level]
                 for level in solver.levels
@@ -73,19 +75,19 @@ class Posterior:
             rows = self.solver.partition.order[block.rows]
             total.kernel[:] += part.kernel
             total.response[rows], total.noise_variance[rows] = part.response, part.noise_variance
-        return total._replace(kernel=self.kernel.parameter_gradient(total.kernel))
+        return total._replace(kernel=self._parameter_gradient(total.kernel))
 
     def summed_gradient(self) -> tuple[np.ndarray, float]:
         """The gradient in `Kernel.parameters`, and in a variance added to every row's noise."""
         total = np.sum(list(self._pass_moments(BlockTask.summed_gradient).values()), axis=0)
-        return self.kernel.parameter_gradient(total[:-1]), total[-1]
+        return self._parameter_gradient(total[:-1]), total[-1]
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance, noise included, of each observation given all the others."""
-        # With Q the inverse covariance, the gradients are -Qy and ((Qy)² - diag Q) / 2.
-        _, slope, noise_slope = self.gradient
-        variance = 1 / (slope**2 - 2 * noise_slope)
-        return self.y + slope * variance, variance
+        slope, precision = result = np.empty((2, self.solver.size))
+        for block, part in self._pass_moments(BlockTask.leave_one_out).items():
+            result[:, self.solver.partition.order[block.rows]] = part
+        return self.y + slope / precision, 1 / precision
 
     def predict(self, sites: NewSites) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of covariates @ coefficients + f, at `solver.locate(...)`."""
@@ -135,6 +137,20 @@ class Posterior:
         h, rest = parts[0]
         spread = (h[:, 1:] + sites.design) @ self.coefficient_root
         return sites.unsort(sites.unsort(rest + spread @ spread.T).T)
+
+    def release(self) -> None:
+        """Free the factors, which are large. They are computed again if they are needed."""
+        self.keep = False
+        for level in self.levels:
+            for task in level:
+                task.kept = None
+
+    def _parameter_gradient(self, by_table: np.ndarray) -> np.ndarray:
+        gradient, sd = self.kernel.parameter_gradient(by_table), self.coefficient_sd
+        if sd is None:
+            return gradient
+        mean_square = self.coefficient_mean**2 + np.diag(self.coefficient_cov)
+        return np.append(gradient, (mean_square / sd**2 - 1) / sd)
 
     def _require_factors(self) -> None:
         if not np.isfinite(self.log_likelihood):
@@ -203,15 +219,21 @@ class Posterior:
 
     def _finish(self, summary: np.ndarray, log_determinant: float) -> None:
         """Integrate the coefficients, whose prior mean is now minus the offset, out of the root."""
+        prior = np.eye(len(self.offset))
+        if self.coefficient_sd is not None:
+            root = self.solver.rotation / self.coefficient_sd[:, None]
+            prior = root.T @ root
+            log_determinant += 2 * np.log(self.coefficient_sd / self.solver.coefficient_sd).sum()
         if not np.isfinite(log_determinant + np.triu(summary).sum()):
             return
         try:
-            factor = np.linalg.cholesky(summary[1:, 1:] + np.eye(len(self.offset)), upper=True)
+            factor = np.linalg.cholesky(summary[1:, 1:] + prior, upper=True)
         except np.linalg.LinAlgError:
             return
         self.coefficient_root = np.linalg.inv(factor)
-        half = (summary[0, 1:] + self.offset) @ self.coefficient_root
-        squares = summary[0, 0] + self.offset @ self.offset - half @ half
+        pull = prior @ self.offset
+        half = (summary[0, 1:] + pull) @ self.coefficient_root
+        squares = summary[0, 0] + self.offset @ pull - half @ half
         log_determinant += 2 * np.log(np.diag(factor)).sum()
         constant = self.solver.size * np.log(2 * np.pi)
         self.log_likelihood = float(-0.5 * (constant + log_determinant + squares))

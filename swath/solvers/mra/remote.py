@@ -14,7 +14,7 @@ from swath.solvers.cluster.driver import Cluster
 from swath.solvers.mra.blocks import Block
 from swath.solvers.mra.kernel import ChartedKernel
 from swath.solvers.mra.solver import MRASolver
-from swath.solvers.mra.tasks import BlockTask, Rows
+from swath.solvers.mra.tasks import BlockRows, BlockTask
 
 
 class _Setting(NamedTuple):
@@ -31,7 +31,7 @@ class _Subtree:
     """A block and its rows, on a worker. `latest` only saves time: losing it changes nothing."""
 
     block: Block
-    rows: Rows
+    rows: BlockRows
     latest: dict[int, tuple[str, BlockTask]] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple:
@@ -54,11 +54,13 @@ def _call(method: Callable[..., Any], setting: _Setting, subtree: _Subtree, item
 class RemoteSubtrees:
     """A solver's subtrees at one value of the parameters."""
 
-    def __init__(self, cluster: Cluster, solver: MRASolver, rows: Rows, setting: _Setting) -> None:
+    def __init__(
+        self, cluster: Cluster, solver: MRASolver, rows: BlockRows, setting: _Setting
+    ) -> None:
         self.cluster, self.setting = cluster, setting
         self.blocks = [block for block in solver.blocks if not block.children]
 
-        def place() -> tuple[Rows, list[Any]]:
+        def place() -> tuple[BlockRows, list[Any]]:
             return rows, cluster.place(_Subtree(b, rows.part(b.rows)) for b in self.blocks)
 
         first, self.placed = cluster.once(solver, place)
@@ -71,7 +73,7 @@ class RemoteSubtrees:
 
     @classmethod
     def find(
-        cls, solver: MRASolver, kernel: ChartedKernel, rows: Rows, offset: np.ndarray
+        cls, solver: MRASolver, kernel: ChartedKernel, rows: BlockRows, offset: np.ndarray
     ) -> Self | None:
         """The subtrees on the current cluster, if there is one and the tree has several."""
         cluster = current_cluster()

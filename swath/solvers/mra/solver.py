@@ -39,7 +39,7 @@ class MRASolver:
     """The model y = covariates @ coefficients + f(X) + noise, built once from the locations.
 
     The coefficients are independent N(0, coefficient_sd²). `Posterior` conditions it on data and
-    `Field` gives its prior. The solver never changes, so threads may share it.
+    `PriorField` gives its prior. The solver never changes, so threads may share it.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class MRASolver:
         self.partition = build_partition(X, layout or PartitionLayout(), map_threads)
         self.size, self.site_count = len(self.partition.order), self.partition.sites.shape[1]
         design = _as_covariates(covariates, self.size)
-        sd = _as_coefficient_sd(coefficient_sd, design.shape[1])
+        self.coefficient_sd = sd = _as_coefficient_sd(coefficient_sd, design.shape[1])
         # The solver's coefficients are N(0, I) and have orthogonal columns, which keeps confounded
         # or uncentred covariates accurate. `rotation` turns them into the user's.
         triangle = np.linalg.qr(design * sd, mode="r")
@@ -82,6 +82,18 @@ class MRASolver:
         used = 8 * np.cumsum([block.tape_sizes.sum() for block in blocks])
         pairs = zip(blocks, used, strict=True)
         return frozenset(block for block, total in pairs if block.children or total <= TAPE_BUDGET)
+
+    def loadings(self, coefficient_sd: np.ndarray | None = None) -> np.ndarray:
+        """The covariates' term at the sorted rows, as a multiple of standard normal variables."""
+        if coefficient_sd is None:
+            return self.design
+        return self.design @ np.linalg.solve(self.rotation, np.diag(coefficient_sd))
+
+    def covariate_variance(self, coefficient_sd: np.ndarray | None = None) -> np.ndarray:
+        """The prior variance of that term, with the rows in the order in which they were given."""
+        loadings, variance = self.loadings(coefficient_sd), np.empty(self.size)
+        variance[self.partition.order] = np.einsum("ij,ij->i", loadings, loadings)
+        return variance
 
     def part_of(self, tape: np.ndarray, block: Block) -> np.ndarray:
         """Where a block's factors start, on a tape of `tape_size` numbers for the whole tree."""

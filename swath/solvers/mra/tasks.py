@@ -6,23 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from swath.solvers.mra.blocks import Block, Workspace
-from swath.solvers.mra.downward import walk_gradient, walk_predict
+from swath.solvers.mra.downward import walk_gradient, walk_leave_one_out, walk_predict
 from swath.solvers.mra.kernel import ChartedKernel
 from swath.solvers.mra.upward import walk_up
 
 
-class Rows(NamedTuple):
+class BlockRows(NamedTuple):
     """A block's observations."""
 
     response: np.ndarray
     design: np.ndarray
     noise: np.ndarray
 
-    def part(self, rows: slice) -> "Rows":
+    def part(self, rows: slice) -> "BlockRows":
         """Some of the rows."""
-        return Rows(self.response[rows], self.design[rows], self.noise[rows])
+        return BlockRows(self.response[rows], self.design[rows], self.noise[rows])
 
-    def less(self, coefficients: np.ndarray) -> "Rows":
+    def less(self, coefficients: np.ndarray) -> "BlockRows":
         """With a trend taken out of the response."""
         return self._replace(response=self.response - self.design @ coefficients)
 
@@ -44,7 +44,7 @@ class BlockTask:
 
     block: Block
     kernel: ChartedKernel
-    rows: Rows
+    rows: BlockRows
     kept: np.ndarray | None = None
 
     def summarise(self, below: list[np.ndarray], keep: bool) -> tuple[np.ndarray, float]:
@@ -69,6 +69,12 @@ class BlockTask:
         """As `gradient`, for the kernel's table and then a variance added to every row's noise."""
         below, gradients = self.gradient(moments)
         return below, np.append(gradients.kernel, gradients.noise_variance.sum())
+
+    def leave_one_out(self, moments: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The child blocks' moments, and the two rows of `walk_leave_one_out`."""
+        result, work = np.empty((2, len(self.rows.response))), self._workspace([moments])
+        walk_leave_one_out(self.block.tree, self.tape(), work, *result)
+        return _unstack(work, self.block.summary_sizes[1:]), result
 
     def predict(
         self, moments: np.ndarray, spans: np.ndarray, points: np.ndarray, design: np.ndarray

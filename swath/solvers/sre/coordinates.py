@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swath.solvers.sre.family import Parameter
+from swath.solvers.families.family import Parameter
 
 
 @dataclass(frozen=True, eq=False)

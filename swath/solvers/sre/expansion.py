@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from swath.solvers.families.family import Terms
 from swath.solvers.sre.coordinates import Coordinates
-from swath.solvers.sre.family import Terms
 from swath.solvers.sre.laplace import Laplace, inverse_from_root
 from swath.solvers.sre.problem import BasisDesign, Problem
 from swath.solvers.sre.surrogate import Surrogate, assemble

@@ -13,7 +13,7 @@ import numpy as np
 
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.solvers.cluster.context import current_cluster
-from swath.solvers.sre.family import Family, Rows, Terms
+from swath.solvers.families.family import Family, Rows, Terms
 from swath.solvers.threads import map_threads
 
 _BLOCK_ROWS = 16_384

@@ -11,8 +11,17 @@ from swath.data.names import list_names
 from swath.data.rows import Rows
 from swath.errors import DataWarning, warn
 from swath.models.noise import KnownNoise
-from swath.solvers.sre.data_model import DataModel
-from swath.solvers.sre.exponential import Gamma, Gaussian, Logit, NegativeBinomial, Poisson, Probit
+from swath.solvers.families.continuous import LogNormal, StudentT
+from swath.solvers.families.data_model import DataModel
+from swath.solvers.families.exponential import (
+    Gamma,
+    Gaussian,
+    Logit,
+    NegativeBinomial,
+    Poisson,
+    Probit,
+)
+from swath.solvers.families.tweedie import Tweedie
 
 #: For each family its links, the default first.
 FAMILIES: dict[str, dict[str, type[DataModel]]] = {
@@ -22,9 +31,13 @@ FAMILIES: dict[str, dict[str, type[DataModel]]] = {
     "binomial": {"logit": Logit, "probit": Probit},
     "bernoulli": {"logit": Logit, "probit": Probit},
     "gamma": {"log": Gamma},
+    "student_t": {"identity": StudentT},
+    "lognormal": {"log": LogNormal},
+    "tweedie": {"log": Tweedie},
 }
-COUNTS = ("poisson", "negative_binomial")
-AVERAGED = ("gaussian", "gamma")
+#: An exposure multiplies the mean of these, and counts the values averaged in a datum of those.
+SCALED = ("poisson", "negative_binomial", "tweedie")
+AVERAGED = ("gaussian", "gamma", "student_t", "lognormal")
 _AS_GAPS = "set them to NaN to treat them as gaps"
 
 
@@ -37,6 +50,20 @@ def resolve_family(family: Any, link: str | None) -> tuple[str, str]:
     if link is not None and link not in FAMILIES[name]:
         raise ValueError(f"The {name} family takes link {list_names(FAMILIES[name])}: {link!r}.")
     return name, link or next(iter(FAMILIES[name]))
+
+
+def check_arguments(family: str, exposure: Any, noise_sd: Any) -> None:
+    """Refuse an argument that has no meaning in the family."""
+    has_noise = any(each.name == "noise_sd" for each in family_kind(family).every_parameter)
+    if noise_sd is not None and not has_noise:
+        raise ValueError(f"The {family} family has no noise_sd: its mean fixes its variance.")
+    if family == "bernoulli" and exposure is not None:
+        raise ValueError("Bernoulli data have one trial. For more, use family='binomial'.")
+
+
+def family_kind(family: str, link: str | None = None) -> type[DataModel]:
+    """The data model, by default with the family's first link."""
+    return FAMILIES[family][link or next(iter(FAMILIES[family]))]
 
 
 def positive_column(frame: pd.DataFrame, given: str | float | None, argument: str) -> np.ndarray:
@@ -54,25 +81,31 @@ def check_support(
     def refuse(bad: np.ndarray, problem: str, cure: str) -> None:
         refuse_rows(frame, bad, f"The {family} response {name!r} is {problem}", cure)
 
-    if family == "gamma":
-        cure = f"A gamma variable is positive: {_AS_GAPS}, or raise them to the detection limit."
+    if family in ("gamma", "lognormal"):
+        cure = (
+            f"A {family} variable is positive: {_AS_GAPS}, or raise them to the detection limit. "
+            "For true zeros use MRAModel with family='tweedie'."
+        )
         refuse(y <= 0, "zero or negative", cure)
     if family in AVERAGED:
         return
-    refuse(y < 0, "negative", f"Counts start at 0. If those are fill values, {_AS_GAPS}.")
+    least = "Amounts" if family == "tweedie" else "Counts"
+    refuse(y < 0, "negative", f"{least} start at 0. If those are fill values, {_AS_GAPS}.")
+    if family == "tweedie":
+        return
     cure = (
         "Give counts, not rates or shares, with what they are out of as exposure=. For "
         "continuous data use family='gamma' or 'gaussian'."
     )
     refuse(y != np.round(y), "not a whole number", cure)
-    if family not in COUNTS:
+    if family not in SCALED:
         cure = "Give the number of trials as exposure=, with family='binomial'."
         refuse(y > size, "above the number of trials", cure)
 
 
 @dataclass(eq=False)
 class ExponentialData:
-    """The observations of an exponential family, with the `SREModel` arguments on their rows."""
+    """The observations of an exponential family, with what a model's arguments say of each row."""
 
     observed: Rows
     family_name: str
@@ -105,7 +138,7 @@ class ExponentialData:
         if self.averaged and isinstance(self.exposure, str):
             size = errors_or(frame, self.exposure, 1.0)
             size = np.where(size > 0, size, 1.0)  # a gap is often recorded as an average of none
-        elif self.family_name not in COUNTS:
+        elif self.family_name not in SCALED:
             size = positive_column(frame, self.exposure, "exposure")
         if self.family_name == "binomial":
             problem = f"The number of trials {self.exposure!r} is not whole"
@@ -120,7 +153,7 @@ class ExponentialData:
         offset = numbers(rows.frame, known) if isinstance(known, str) else known or 0.0
         offset = offset + np.zeros(len(rows))
         refuse_rows(rows.frame, np.isinf(offset), f"The offset {known!r} is infinite", "Drop them.")
-        if self.family_name in COUNTS:
+        if self.family_name in SCALED:
             offset += np.log(positive_column(rows.frame, self.exposure, "exposure"))
         return offset
 

@@ -23,12 +23,14 @@ _RULES = [np.polynomial.hermite_e.hermegauss(size) for size in (7, 13, 25, 61)]
 _STARTS = np.cumsum([0, *(len(nodes) for nodes, _ in _RULES)])
 _NODES = np.concatenate([nodes for nodes, _ in _RULES])
 _WEIGHTS = np.concatenate([w * np.exp(x**2 / 2) for x, w in _RULES]) / math.sqrt(2 * math.pi)
+# Beyond this variance the likelihood's edge is too sharp for those rules, and even steps serve.
+_WIDE, _STEP, _PROBIT_STEP, _MOST_STEPS = 4.0, 0.45, 0.2, 20_000
 _TABLE_COUNTS, _TABLE_CELLS, _TABLE_STEP = 48, 1024, 1 / 16
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
-def _log_normal_cdf(y: float) -> tuple[float, float]:
+def log_normal_cdf(y: float) -> tuple[float, float]:
     """log Phi(y) and its derivative."""
     log_density = -0.5 * y * y - _LOG_ROOT_TWO_PI
     if y < -30.0:
@@ -52,7 +54,7 @@ def _likelihood(kind: int, c: float, t: float, y: float) -> tuple[float, float, 
     value = slope = curvature = 0.0
     for count, sign in ((c, 1.0), (t - c, -1.0)):
         if count > 0:
-            log_cdf, ratio = _log_normal_cdf(sign * y)
+            log_cdf, ratio = log_normal_cdf(sign * y)
             value += count * log_cdf
             slope += count * sign * ratio
             curvature += count * ratio * (ratio + sign * y)
@@ -84,6 +86,20 @@ def _peak(kind: int, c: float, t: float, m: float, v: float) -> tuple[float, flo
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
+def _steps_to_the_tail(
+    kind: int, c: float, t: float, m: float, v: float, mode: float, step: float, top: float
+) -> int:
+    """How many steps from the mode the integrand takes to become negligible."""
+    count = 8
+    while count < _MOST_STEPS:
+        y = mode + count * step
+        if not _likelihood(kind, c, t, y)[0] - 0.5 * (y - m) ** 2 / v > top - 22.0:
+            break
+        count += count // 4
+    return count
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
 def _integral(
     kind: int, c: float, t: float, m: float, v: float
 ) -> tuple[float, float, float, float]:
@@ -99,11 +115,17 @@ def _integral(
     # The derivatives are moments of g' or, equally, of (y - m) / v. The first form cancels
     # badly when the datum says much, the second when it says little.
     informative = width * width < 0.5 * v or v > 1.0
+    start, stop, step = _STARTS[rule], _STARTS[rule + 1], 0.0
+    if v > _WIDE and width > _WIDTHS[0]:
+        step = min(0.7 * width, _PROBIT_STEP if kind == PROBIT else _STEP) / width
+        start = -_steps_to_the_tail(kind, c, t, m, v, mode, -step * width, top)
+        stop = _steps_to_the_tail(kind, c, t, m, v, mode, step * width, top)
     mass = first = second = level = 0.0
-    for k in range(_STARTS[rule], _STARTS[rule + 1]):
-        y = mode + width * _NODES[k]
+    for k in range(start, stop):
+        y = mode + width * (step * k if step else _NODES[k])
         value, slope, curvature = _likelihood(kind, c, t, y)
-        weight = _WEIGHTS[k] * math.exp(value - 0.5 * precision * (y - m) ** 2 - top)
+        weight = step / math.sqrt(2 * math.pi) if step else _WEIGHTS[k]
+        weight *= math.exp(value - 0.5 * precision * (y - m) ** 2 - top)
         if informative:
             slope, curvature = (y - m) * precision, precision
         mass += weight

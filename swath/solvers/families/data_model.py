@@ -11,11 +11,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from swath.solvers.sre import quadrature
-from swath.solvers.sre.family import Parameter, Rows, Terms
+from swath.solvers.families import quadrature
+from swath.solvers.families.family import Parameter, Rows, Terms
 
 FINE_SCALE = Parameter("fine_scale_sd", power=2)
 _WORTH_A_TABLE = 1000
+
+type Integrals = tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]
+"""By row: the value, its slope in the mean, minus its second derivative, and each score."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class DataModel:
 
     def terms(self, rows: Rows, mean: np.ndarray, values: np.ndarray, score: bool) -> Terms:
         named, variance = self.named(values), self.fine_scale_variance(rows, values)
-        value, slope, curvature, own = self._integrate(rows, mean, variance, named, score)
+        value, slope, curvature, own = self.integrate(rows, mean, variance, named, score)
         if not score:
             return Terms(value, slope, curvature, None)
         # The Gaussian density solves the heat equation, and so does any mixture over it.
@@ -69,6 +72,29 @@ class DataModel:
     def process(self, rows: Rows, latent: np.ndarray) -> np.ndarray:
         """The mean of a datum given its latent value."""
         return np.exp(np.minimum(latent, 300))
+
+    def shift(self, rows: Rows, values: Any) -> Any:
+        """What to add to a latent value before `process`, where it is not the mean's link."""
+        return 0.0
+
+    def propagate(
+        self,
+        rows: Rows,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        named: Mapping[str, Any],
+        score: bool,
+    ) -> Integrals:
+        """`integrate`, for rows as they come and the unknown parameters by name."""
+        return self.integrate(self.prepare(rows), mean, variance, {**self.known, **named}, score)
+
+    def measure(
+        self, rows: Rows, latent: np.ndarray, named: Mapping[str, Any], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Data given their latent values, and the unknown parameters by name."""
+        values = [named[each.name] for each in self.parameters]
+        process = self.process(rows, latent + self.shift(rows, values))
+        return self.simulate(rows, process, values, rng)
 
     def variance(self, rows: Rows, process: np.ndarray, values: Any) -> np.ndarray:
         """The variance of a datum given its mean."""
@@ -103,9 +129,10 @@ class DataModel:
         """Derivatives in the family's own parameters, from means given the datum."""
         return {}
 
-    def _integrate(
+    def integrate(
         self, rows: Rows, mean: np.ndarray, variance: Any, named: Mapping[str, Any], score: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    ) -> Integrals:
+        """The log likelihood of prepared rows whose latent values are Gaussian."""
         count, total, shift = self._kernel(rows, named)
         arrays = _flat(count, total, self.sign * (mean - shift), variance)
         alike = len(self.every_parameter) == 1 and mean.size >= _WORTH_A_TABLE

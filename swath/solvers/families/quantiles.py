@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from swath.solvers.sre.data_model import DataModel
-from swath.solvers.sre.family import Rows
+from swath.solvers.families.data_model import DataModel
+from swath.solvers.families.family import Rows
 
 #: Normal scores and their weights: `f(quantile(NODES)) @ WEIGHTS` is the mean of f.
 NODES = np.linspace(-6, 6, 31)

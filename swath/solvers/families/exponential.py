@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from swath.solvers.sre import quadrature
-from swath.solvers.sre.data_model import FINE_SCALE, DataModel
-from swath.solvers.sre.family import Parameter, Rows
+from swath.solvers.families import quadrature
+from swath.solvers.families.binary import log_chance
+from swath.solvers.families.data_model import FINE_SCALE, DataModel, Integrals
+from swath.solvers.families.family import Parameter, Rows
 
 
 def _poisson_draws(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -108,6 +109,20 @@ class Logit(DataModel):
         z, size = rows["response"], rows["size"]
         return {**rows, "constant": -np.log1p(size) - special.betaln(z + 1, size - z + 1)}
 
+    def propagate(
+        self,
+        rows: Rows,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        named: Mapping[str, Any],
+        score: bool,
+    ) -> Integrals:
+        if np.any(rows["size"] != 1):
+            return super().propagate(rows, mean, variance, named, score)
+        sign = 2 * rows["response"] - 1
+        value, slope, curvature = log_chance(sign * mean, variance, self.kind == quadrature.PROBIT)
+        return value, sign * slope, curvature, {}
+
     def process(self, rows: Rows, latent: np.ndarray) -> np.ndarray:
         return rows["size"] * special.expit(latent)
 
@@ -167,9 +182,9 @@ class Gaussian(DataModel):
         share = fine / (fine + noise)
         return mean + share * (rows["response"] - mean) + np.sqrt(share * noise) * noise_draws
 
-    def _integrate(
+    def integrate(
         self, rows: Rows, mean: np.ndarray, variance: Any, named: Mapping[str, Any], score: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    ) -> Integrals:
         noise, residual = named["noise_sd"], rows["response"] - mean
         precision = 1 / (variance + noise**2 / rows["size"])
         slope = residual * precision
@@ -185,6 +200,6 @@ class PooledGaussian(Gaussian):
     def named(self, values: Any) -> dict[str, Any]:
         return {"fine_scale_sd": 0.0, "noise_sd": super().named(values)["residual_sd"]}
 
-    def _integrate(self, *arguments: Any) -> Any:
-        *terms, own = super()._integrate(*arguments)
+    def integrate(self, *arguments: Any) -> Any:
+        *terms, own = super().integrate(*arguments)
         return *terms, {"residual_sd": own.get("noise_sd")}

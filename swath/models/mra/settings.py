@@ -1,0 +1,84 @@
+"""From a model's arguments to its `MRAHierarchy`, with every open setting chosen."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from swath.errors import whole_number
+from swath.geometry.layout import PartitionLayout
+from swath.inference.objective import double_precision
+from swath.models.mra import defaults
+from swath.models.mra.hierarchy import MRAHierarchy
+from swath.models.mra.kernel import locations, parameter_names, parse_kernel
+from swath.models.mra.measurement import GaussianNoise, Measurement
+from swath.models.priors import Default, check_priors
+from swath.results.fittable import Fittable
+
+
+def mra_hierarchy(
+    model: Fittable,
+    measurement: Measurement,
+    priors: Mapping[str, Any] | None,
+    *,
+    signed: Collection[str] = (),
+    kernel: str | None = None,
+    anisotropic: bool | None = None,
+    angle: float | None = None,
+    shifts: int = 1,
+    splits: Sequence[int] | None = None,
+    **partition: Any,
+) -> MRAHierarchy:
+    """The arguments are those of `MRAModel`. This also checks `priors`, and sets them on `model`.
+
+    `signed` names the measurement's parameters that may be fixed at any number.
+    """
+    observed, time, geometry = model.observed, model.time, model.geometry
+    # The defaults follow the data on the link scale.
+    rough = replace(observed, y=measurement.rough_latent() - measurement.offset(observed))
+    X = locations(observed, time, observed)
+    times = X[:, -1] if time else None
+    gaussian = isinstance(measurement, GaussianNoise)
+    text = defaults.default_kernel(observed, times, gaussian) if kernel is None else kernel
+    if anisotropic is None:
+        two_scales = kernel is None and text == defaults.SPACE_KERNEL
+        anisotropic = bool(angle) or (two_scales and len(model.coords) == 2)
+    if angle is None:
+        angle = defaults.default_angle(rough, geometry, times) if anisotropic else 0.0
+    components = parse_kernel(text, has_time=bool(time))
+    names = parameter_names(components) + measurement.names
+    sds = [component.sd_name for component in components]
+    model.priors = check_priors(priors, [*names, "coefficients"], signed=signed, may_vanish=sds)
+
+    gaps = None
+    if partition.get("knot_scheme") == "cube":
+        frame = model.data[~model.is_observed & model.layout.usable(model.data)]
+        gaps = locations(model.layout.rows(frame), time, observed) if len(frame) else None
+    layout = PartitionLayout(
+        geometry=geometry,
+        time_dim=len(model.coords) if time else None,
+        splits=None if splits is None else tuple(splits),
+        prediction_sites=gaps,
+        angle=angle,
+        **partition,
+    )
+    spread = max(defaults.residual_spread(rough, model.design), measurement.least_spread)
+    medians = defaults.prior_medians(components, rough, spread, geometry, times)
+    with double_precision():
+        every = {name: Default(defaults.default_prior(x), x) for name, x in medians.items()}
+        every |= measurement.defaults(spread)
+    trend = defaults.CoefficientPrior.choose(
+        model.priors.get("coefficients"), rough, model.design, measurement.least_spread
+    )
+    return MRAHierarchy(
+        model,
+        X=X,
+        time=time,
+        kernel=text,
+        components=components,
+        anisotropic=bool(anisotropic),
+        defaults={name: every[name] for name in names},
+        coefficients=trend,
+        measurement=measurement,
+        layout=layout,
+        shifts=whole_number("shifts", shifts),
+    )

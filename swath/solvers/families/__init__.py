@@ -1,0 +1,1 @@
+"""Data models: the distribution of a datum given the field."""

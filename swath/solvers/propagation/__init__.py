@@ -1,0 +1,1 @@
+"""Expectation propagation: any likelihood on the MRA, through Gaussian stand-ins for the rows."""
