@@ -35,7 +35,7 @@ _FORMATS = {
 
 
 def write(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write predictions, or any Dataset or DataFrame, in the format that ``path`` ends in.
+    """Write a ``result``, such as predictions or any table, in the format that ``path`` ends in.
 
     The endings are ``.nc`` (CF NetCDF), ``.tif`` (GeoTIFF, with the ``geo`` extra), ``.csv`` and
     ``.tsv`` (either with ``.gz``), and ``.parquet``. Points that are cells of a regular grid go to

@@ -104,6 +104,17 @@ class CloudConfidence(Continuous):
         fine_scale_sd: Any = None,
         **kwargs: Any,
     ) -> Any:
+        """The unnamed distribution, for `pm.draw` and `pm.logp`.
+
+        Parameters
+        ----------
+        p, logit_p, fine_scale_sd
+            As for the class.
+        p_zero, p_one
+            The chances that a cloudy pixel reads exactly 0, and a clear one exactly 1.
+        cloudy_alpha, cloudy_beta, clear_alpha, clear_beta
+            The Beta distributions of the other readings in each state.
+        """
         if (p is None) == (logit_p is None):
             raise ValueError("Give the chance of clear sky as either p or logit_p.")
         if logit_p is None:
@@ -114,9 +125,11 @@ class CloudConfidence(Continuous):
         return super().dist([pt.as_tensor_variable(x).astype("float64") for x in params], **kwargs)
 
     def support_point(rv: Any, size: Any, *params: Any) -> Any:
+        """For PyMC: a value inside the support, from which a sampler may start."""
         return pt.full_like(rv, 0.5)
 
     def logp(value: Any, logit_p: Any, p_zero: Any, p_one: Any, *shapes: Any) -> Any:
+        """For PyMC: the log density of `value`, with the state summed out."""
         between = (value > 0) & (value < 1)
         # A stand-in at 0 and 1 keeps the unused branch's gradient finite.
         safe = pt.where(between, value, 0.5).astype("float64")

@@ -87,6 +87,15 @@ class GivensCovariance(Continuous):
         cross_angle_sd: float | None = None,
         **kwargs: Any,
     ) -> Any:
+        """The unnamed distribution, for `pm.draw`, `pm.logp` and `priors=`.
+
+        Parameters
+        ----------
+        resolution, centre, log_eigenvalue_mean, log_eigenvalue_sd
+            As for the class.
+        angle_mean, angle_sd, cross_angle_sd
+            As for the class.
+        """
         prior = _default_prior(_resolution_numbers(resolution), centre)
         given = {
             "log_eigenvalue_mean": log_eigenvalue_mean,

@@ -84,6 +84,13 @@ class LowRankNormal(Continuous):
 
     @classmethod
     def dist(cls, mu: Any = 0.0, *, basis: Any, cov: Any, var: Any, **kwargs: Any) -> Any:
+        """The unnamed distribution, for `pm.draw` and `pm.logp`.
+
+        Parameters
+        ----------
+        mu, basis, cov, var
+            As for the class.
+        """
         if isinstance(basis, Basis):
             raise ValueError("basis must be a matrix: pass basis.evaluate(xy).")
         symbolic = [pt.as_tensor_variable(basis)] if isinstance(basis, Variable) else []

@@ -87,7 +87,13 @@ class MARS:
         max_terms: int = 30,
         max_order: int = 2,
     ) -> Any:
-        """The distribution of the table of terms, for `pm.draw` and `pm.logp`."""
+        """The distribution of the table of terms, for `pm.draw` and `pm.logp`.
+
+        Parameters
+        ----------
+        X, sigma, mean_terms, max_terms, max_order
+            As for the class.
+        """
         return TermTable.dist(_prior(_as_matrix(X), sigma, mean_terms, max_terms, max_order), sigma)
 
     @staticmethod

@@ -66,7 +66,13 @@ class PredictiveProcess:
         geometry: str = "plane",
         **kwargs: Any,
     ) -> Any:
-        """The unnamed distribution, for `pm.draw` and `pm.logp`."""
+        """The unnamed distribution, for `pm.draw` and `pm.logp`.
+
+        Parameters
+        ----------
+        X, sd, range, mu, sigma, knots, geometry
+            As for the class.
+        """
         return LowRankNormal.dist(mu, **_parts(X, sd, range, sigma, knots, geometry), **kwargs)
 
 

@@ -91,6 +91,13 @@ class TreeNormal(Continuous):
         structure: str = "homogeneous",
         **kwargs: Any,
     ) -> Any:
+        """The unnamed distribution, for `pm.draw` and `pm.logp`.
+
+        Parameters
+        ----------
+        mu, grid, level_sd, sigma, cells, structure
+            As for the class.
+        """
         if not isinstance(grid, NestedGrid):
             raise ValueError("grid must be a nested grid, such as swath.global_grid().")
         cells = np.arange(grid.size)[grid.cells()] if cells is None else np.asarray(cells)

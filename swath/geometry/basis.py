@@ -44,10 +44,16 @@ def bisquare_basis(
     resolutions
         How many, each with half the spacing of the last; or, for each, the number of lattice
         cells along the region's longest side, such as `(2, 5)`.
+    geometry
+        "plane" or "sphere".
     margin
         Whether to add a ring of centres beyond the edge.
     standardise
         Whether each function gets mean 0 and variance 1 over `xy`.
+
+    Returns
+    -------
+    A `Basis`, coarsest resolution first.
     """
     points = _region(xy, geometry)
     levels = lattices(points, geometry, cells_per_resolution(resolutions), margin)
@@ -64,11 +70,23 @@ def wavelet_basis(
     geometry: str = "plane",
     standardise: bool = False,
 ) -> Basis:
-    """Quadratic W-wavelets on the box around `xy`: fathers first, then levels of mothers.
+    """Quadratic W-wavelets on the box around `xy`.
 
-    The arguments are those of `bisquare_basis`. One number starts from 4 cells along the
-    longest side, and a list must double at each step, such as `(8, 16)`. On the sphere the box
-    is in longitude and latitude, and does not wrap.
+    Parameters
+    ----------
+    xy
+        One row a point. On the sphere the box is in longitude and latitude, and does not wrap.
+    resolutions
+        How many, starting from 4 cells along the longest side; or the cells of each, which must
+        double at each step, such as `(8, 16)`.
+    geometry
+        "plane" or "sphere".
+    standardise
+        Whether each function gets mean 0 and variance 1 over `xy`.
+
+    Returns
+    -------
+    A `Basis`: fathers first, then levels of mothers.
     """
     points = _region(xy, geometry)
     cells = np.array(cells_per_resolution(resolutions)) * (2 if np.ndim(resolutions) == 0 else 1)
@@ -97,8 +115,14 @@ def custom_basis(
         Names of columns of the data, which new data must then have too; or a function from an
         array of coordinates to a dense or sparse matrix; or such a matrix with one row for each
         row of `xy`, which can be evaluated only at those points.
+    xy, geometry
+        The points, one to a row, and whether they lie on the "plane" or the "sphere".
     resolution
         A whole number for each function. Those with the same number share a variance.
+
+    Returns
+    -------
+    A `Basis` of those functions, as they are.
     """
     points = _region(xy, geometry)
     functions = [functions] if isinstance(functions, str) else functions

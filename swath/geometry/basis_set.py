@@ -26,6 +26,7 @@ class Basis:
     """r functions of space, each `(f - mean) / sd` for one of the `kept` functions of `parts`.
 
     Make one with `bisquare_basis`, `wavelet_basis` or `custom_basis`, and join two with `+`.
+    Its `geometry` is "plane" or "sphere".
     """
 
     parts: tuple[Part, ...]
@@ -36,12 +37,13 @@ class Basis:
 
     @classmethod
     def of(cls, part: Part, geometry: str) -> "Basis":
-        """All of one part's functions, as they are."""
+        """All the functions of one `part`, as they are, on the plane or sphere of `geometry`."""
         size = len(part.resolution)
         return cls((part,), geometry, np.arange(size), np.zeros(size), np.ones(size))
 
     @property
     def size(self) -> int:
+        """The number of functions, r."""
         return len(self.kept)
 
     @cached_property
@@ -85,14 +87,36 @@ class Basis:
         )
 
     def select(self, which: ArrayLike) -> "Basis":
-        """Some of the functions, chosen by a mask or by their numbers."""
+        """Some of the functions.
+
+        Parameters
+        ----------
+        which
+            A mask, or the functions' numbers.
+
+        Returns
+        -------
+        A basis of those alone.
+        """
         at = np.asarray(which)
         if at.size == 0 or self.kept[at].size == 0:
             raise ValueError("No basis function is left. Keep at least one.")
         return replace(self, kept=self.kept[at], mean=self.mean[at], sd=self.sd[at])
 
     def evaluate(self, xy: ArrayLike, data: Any = None) -> BasisMatrix:
-        """The sparse matrix of the functions at `xy`. `data[name]` supplies any `columns`."""
+        """The functions' values at some points.
+
+        Parameters
+        ----------
+        xy
+            One row a point; on the sphere, longitude and latitude in degrees.
+        data
+            A table or mapping with the `columns`, if the basis has any.
+
+        Returns
+        -------
+        A sparse matrix (point, function) that `LowRankNormal` takes. `toarray()` makes it dense.
+        """
         blocks = list(self.raw_blocks(xy, data))
         counts = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
         total = int(counts.sum())
@@ -110,7 +134,7 @@ class Basis:
         return BasisMatrix(matrix, self.mean / self.sd)
 
     def unreached(self, xy: np.ndarray, covered: np.ndarray) -> np.ndarray:
-        """Which points are over a spacing from the finest bisquares, and from all of `covered`."""
+        """Which of `xy` are over a spacing from the finest bisquares, and from all `covered`."""
         kinds = [np.full(len(part.resolution), isinstance(part, Bisquares)) for part in self.parts]
         spacing = np.where(np.concatenate(kinds)[self.kept], self.spacing, np.inf)
         far = np.full(len(xy), np.isfinite(spacing.min()))
@@ -122,7 +146,19 @@ class Basis:
         return far
 
     def standardised(self, xy: ArrayLike, data: Any = None) -> "Basis":
-        """With mean 0 and variance 1 over `xy`. A function constant there is left as it is."""
+        """The functions with mean 0 and variance 1 over some points.
+
+        Parameters
+        ----------
+        xy
+            One row a point; on the sphere, longitude and latitude in degrees.
+        data
+            A table or mapping with the `columns`, if the basis has any.
+
+        Returns
+        -------
+        A new basis. A function that is constant over the points is left as it is.
+        """
         total, squares, rows = np.zeros(self.size), np.zeros(self.size), 0
         for block in self.raw_blocks(xy, data):
             total += np.bincount(block.indices, block.data, self.size)
@@ -142,11 +178,12 @@ class Basis:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Basis":
+        """The basis whose `to_state` gave `state`."""
         parts = tuple(_SAVED_PARTS[part["kind"]](**_decode(part)) for part in state["parts"])
         return cls(parts, **_decode(state))
 
     def raw_blocks(self, xy: ArrayLike, data: Any) -> Iterator[sparse.csr_array]:
-        """The kept functions before standardisation, a block of rows at a time."""
+        """`evaluate` of `xy` and `data` before standardisation, a block of rows at a time."""
         points = check_points(xy, self.geometry, self.centres.shape[1])
         if absent := [name for name in self.columns if data is None or name not in data]:
             raise ValueError(f"The basis needs the columns {absent}. Add them to the data.")

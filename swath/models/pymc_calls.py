@@ -6,13 +6,14 @@ that each reads. Nothing here changes what they compute.
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import pymc as pm
 
 from swath.data.names import list_names
-from swath.errors import warn
 
 
 class _Watched:
@@ -36,6 +37,12 @@ class _Watched:
         return model.__dict__[self.name]
 
 
+def _warn(message: str) -> None:
+    """From the user's own line, beyond the frames of both packages."""
+    packages = str(Path(__file__).parents[1]), str(Path(pm.__file__).parent)
+    warnings.warn(message, UserWarning, skip_file_prefixes=packages)
+
+
 def _lacking(model: Any, trace: Any) -> list[str]:
     """The hierarchy's free variables that a trace of any kind does not hold."""
     held = trace[0] if isinstance(trace, list) else getattr(trace, "varnames", trace)
@@ -51,16 +58,14 @@ def _notice_predictive(model: Any, arguments: Mapping[str, Any]) -> None:
         "places fit.draws(new). swath.Fit(model, idata) makes a fit from PyMC's draws."
     )
     if lacking := _lacking(model, arguments["trace"]):
-        warn(
+        _warn(
             f"These draws lack {list_names(lacking)}, which pm.sample_posterior_predictive will "
-            f"take from the prior. {cure}",
-            UserWarning,
+            f"take from the prior. {cure}"
         )
     elif model.integrated_out:
-        warn(
+        _warn(
             f"This model integrates out {model.integrated_out}, so pm.sample_posterior_predictive "
-            f"gives new scenes with these parameters, drawn from the prior of the rest. {cure}",
-            UserWarning,
+            f"gives new scenes with these parameters, drawn from the prior of the rest. {cure}"
         )
 
 
@@ -69,10 +74,9 @@ def _notice_density(model: Any, arguments: Mapping[str, Any]) -> None:
     if lacking := _lacking(model, arguments["posterior"]):
         raise ValueError(f"These draws lack {list_names(lacking)}, which PyMC needs. {cure}")
     if model.response in arguments["var_names"] and model.joint_likelihood:
-        warn(
+        _warn(
             f"This model integrates out {model.integrated_out}, so pm.compute_log_likelihood "
-            f"gives one term for all the data together. {cure}",
-            UserWarning,
+            f"gives one term for all the data together. {cure}"
         )
 
 

@@ -119,8 +119,11 @@ def test_pymcs_replicates_and_likelihood_follow_the_data(name, method):
 def test_an_integrated_field_is_named_with_the_call_to_use(name):
     fit = fitted(name)
     model = fit.model.pymc_model
-    with pytest.warns(UserWarning, match=r"integrates out.*fit.sample_posterior_predictive\(\)"):
+    with pytest.warns(
+        UserWarning, match=r"integrates out.*fit.sample_posterior_predictive\(\)"
+    ) as notices:
         pm.sample_posterior_predictive(fit.idata, model, **UNCOMPILED)
+    assert notices.pop(UserWarning).filename == __file__
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         pm.sample_prior_predictive(2, model, compile_kwargs=UNCOMPILED["compile_kwargs"])

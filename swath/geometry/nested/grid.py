@@ -52,12 +52,12 @@ class NestedGrid:
         return int(self.offsets[-1])
 
     def cells(self, level: int = -1) -> slice:
-        """The numbers of one level's cells; by default the finest."""
+        """The numbers of the cells at `level`, by default the finest, as a slice."""
         level = range(self.levels)[level]
         return slice(int(self.offsets[level]), int(self.offsets[level + 1]))
 
     def level_of(self, cells: np.ndarray) -> np.ndarray:
-        """The level of each cell."""
+        """The level of each of `cells`, which are cell numbers."""
         return np.searchsorted(self.offsets, cells, side="right") - 1
 
     def ancestors(self, cells: np.ndarray, level: Any) -> np.ndarray:
@@ -67,7 +67,7 @@ class NestedGrid:
         return cells
 
     def average_upward(self, finest: np.ndarray) -> np.ndarray:
-        """Area-weighted means in every cell, from values in the finest along the first axis."""
+        """Area-weighted means in every cell, from the `finest` cells' along the first axis."""
         values = np.empty((self.size, *finest.shape[1:]))
         values[self.cells()] = finest
         for level in range(self.levels - 1, 0, -1):
@@ -80,7 +80,7 @@ class NestedGrid:
         return self.summing(level, self.area[cells] / self.area[self.parent[cells]])
 
     def summing(self, level: int, weights: np.ndarray) -> sparse.csc_array:
-        """The matrix of weighted sums over each family of cells at `level`."""
+        """The matrix that sums each family of cells at `level`, with these `weights`."""
         rows = self.parent[self.cells(level)] - np.int32(self.offsets[level - 1])
         columns = np.arange(len(rows) + 1, dtype=np.int32)
         return sparse.csc_array((weights, rows, columns), shape=self.sizes[level - 1 : level + 1])

@@ -17,8 +17,15 @@ MOST_ROOTS_PER_AXIS = 7
 class RectilinearGrid(NestedGrid):
     """A nested grid given by its cell edges at every level, coarsest first.
 
-    Each level's edges must include those of the level above. On the sphere, x is longitude and
-    y latitude, in degrees, and areas are true ones in km². A level's cells run row by row.
+    A level's cells run row by row.
+
+    Parameters
+    ----------
+    x_edges, y_edges
+        For each level, the increasing edges, which must include those of the level above.
+    geometry
+        "plane" or "sphere". On the sphere, x is longitude and y latitude, in degrees, and areas
+        are true ones in km².
     """
 
     def __init__(
@@ -55,7 +62,19 @@ class RectilinearGrid(NestedGrid):
         return _middles(self.x_edges[level]), _middles(self.y_edges[level])
 
     def locate(self, xy: Any, level: Any = -1) -> np.ndarray:
-        """The number of the cell that holds each (x, y), at one level or one per point."""
+        """The cell that holds each point. A point outside the grid is an error.
+
+        Parameters
+        ----------
+        xy
+            One row a point; on the sphere, longitude and latitude in degrees.
+        level
+            One level, or one for each point: by default the finest.
+
+        Returns
+        -------
+        A cell number for each point.
+        """
         cells, beyond = self.nearest(xy)
         if beyond.any():
             x, y = self.x_edges[-1], self.y_edges[-1]
@@ -68,7 +87,7 @@ class RectilinearGrid(NestedGrid):
         return self.ancestors(cells, np.arange(self.levels)[level])
 
     def nearest(self, xy: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The finest cell nearest each point, and how many cell widths outside it the point is.
+        """The finest cell nearest each of `xy`, and how many cell widths outside it that is.
 
         A point on an edge belongs to the cell east or north of it, and a pole to the first
         cell of its row, whatever longitude it is given.
@@ -93,6 +112,7 @@ class RectilinearGrid(NestedGrid):
         return NestedGrid(_product(rows, columns), self.area[self.cells()])
 
     def to_state(self) -> dict[str, Any]:
+        """The constructor's arguments, as plain lists."""
         return {
             "x_edges": [edges.tolist() for edges in self.x_edges],
             "y_edges": [edges.tolist() for edges in self.y_edges],
@@ -105,8 +125,16 @@ def global_grid(
 ) -> RectilinearGrid:
     """An equiangular grid of the globe. The default is the paper's, ending at 1° by 1.25°.
 
-    `roots` is the coarsest level's (rows, columns). Each entry of `splits` adds a level that
-    cuts every cell into that many rows and as many columns.
+    Parameters
+    ----------
+    roots
+        The coarsest level's (rows, columns).
+    splits
+        Each entry adds a level that cuts every cell into that many rows and as many columns.
+
+    Returns
+    -------
+    A `RectilinearGrid` on the sphere.
     """
     _check_counts([*roots, *splits], "roots and splits")
     factors = np.cumprod([1, *splits])
@@ -120,9 +148,21 @@ def global_grid(
 def regular_grid(
     x: tuple[float, float], y: tuple[float, float], shape: tuple[int, int], geometry: str = "plane"
 ) -> RectilinearGrid:
-    """A box from x[0] to x[1] and y[0] to y[1], with `shape` = (rows, columns) finest cells.
+    """A box of equal cells, and the coarser levels above them.
 
-    Coarser levels join cells in pairs along each axis, with one triple where the count is odd.
+    Parameters
+    ----------
+    x, y
+        The box's lower and upper ends along each axis.
+    shape
+        The (rows, columns) of finest cells.
+    geometry
+        "plane" or "sphere".
+
+    Returns
+    -------
+    A `RectilinearGrid`. Coarser levels join cells in pairs along each axis, with one triple where
+    the count is odd.
     """
     _check_counts(shape, "shape")
     return halving_grid(np.linspace(*x, shape[1] + 1), np.linspace(*y, shape[0] + 1), geometry)

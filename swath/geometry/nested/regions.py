@@ -55,7 +55,17 @@ class RegionGrid(NestedGrid):
         super().__init__(parents, table[area])
 
     def locate(self, data: pd.DataFrame) -> np.ndarray:
-        """The number of the finest region that each row names."""
+        """The finest region that each row names.
+
+        Parameters
+        ----------
+        data
+            A table with some of the columns in `levels`. A row may name only a coarser region.
+
+        Returns
+        -------
+        A cell number for each row.
+        """
         cells = np.full(len(data), -1, dtype=np.int32)
         for column, names, offset in zip(self.columns, self.names, self.offsets, strict=False):
             if column not in data:
@@ -74,5 +84,6 @@ class RegionGrid(NestedGrid):
         return cells
 
     def to_state(self) -> dict[str, Any]:
+        """The constructor's arguments, as plain lists."""
         table = self._table.to_dict("list")
         return {"table": table, "levels": self.columns, "area": self._area_column}
