@@ -244,7 +244,9 @@ def test_one_sensor_needs_no_arguments_and_any_units_do(small):
 )
 def test_sensors_share_a_site_whose_coordinates_differ_by_rounding(data, rounded):
     other = data.assign(lon=data["lon"].where(data["sensor"] == "gauge", rounded(data["lon"])))
-    np.testing.assert_array_equal(make(other).network.site, make(data).network.site)
+    np.testing.assert_array_equal(
+        make(other)._hierarchy.network.site, make(data)._hierarchy.network.site
+    )
 
 
 def test_priors_by_name_are_obeyed(small):

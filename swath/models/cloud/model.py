@@ -161,6 +161,7 @@ class CloudModel(SpatialModel[CloudFit]):
         family = self._hierarchy.mask.family
         needed += [each.name for each in family.parameters]
         values = family.fixed | {name: np.asarray(x, dtype=float) for name, x in known.items()}
+        values.pop("weights", None)  # a fit's posterior has these too, but they are no parameter
         if covariance == "unstructured":  # a fit's posterior has K beside the sds that imply it
             values = {
                 k: v for k, v in values.items() if k not in COVARIANCE_PARAMETERS["structured"]
