@@ -1,7 +1,7 @@
 """The user's priors: their checks, their place in a PyMC model, and their saved form."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,10 +16,14 @@ from swath.inference.objective import interpreted_mode
 
 
 class Default(NamedTuple):
-    """A parameter's default prior, and the value that a search for it starts from."""
+    """A parameter's default prior, and the value that a search for it starts from.
+
+    A vector has `dims`: the name of its dimension, with the labels.
+    """
 
     prior: Any
     start: Any
+    dims: Mapping[str, Sequence[Any]] | None = None
 
 
 def check_priors(

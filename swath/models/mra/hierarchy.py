@@ -68,8 +68,9 @@ class MRAHierarchy(Hierarchy):
         pm.modelcontext(None).add_coord("axis", axes)
         values = {}
         for name, default in self.defaults.items():
-            dims = "axis" if self.anisotropic and name.startswith("range") else None
-            values[name] = self.parameter(name, default.prior, dims)
+            dims = {"axis": axes} if self.anisotropic and name.startswith("range") else default.dims
+            pm.modelcontext(None).add_coords(dict(dims or {}))
+            values[name] = self.parameter(name, default.prior, tuple(dims) if dims else None)
 
         seen = self.measurement.likelihood(values, chosen)
         mean = self.known_mean(self.observed)[chosen]

@@ -11,9 +11,9 @@ from matplotlib.patches import StepPatch
 
 from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
-from swath.models.rain.network import refuse_negative_rain
 from swath.models.rain.posterior import SPLINES, RainDraws
 from swath.models.rain.prediction import RainField, RainPredictor
+from swath.models.rain.readings import refuse_negative_rain
 from swath.results.fit import Fit
 from swath.results.places import find_places
 from swath.results.plots import draw_map, map_axes

@@ -70,7 +70,7 @@ def complete(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> xr
         posterior["knot_values"] = ("chain", "draw", "knot"), drawn
         idata["posterior"] = posterior
         return idata
-    if others := [k for k in range(len(network.sensors)) if k != network.reference]:
+    if others := network.sensors.others:
         for name in BIASES:
             bias = posterior[name].isel(sensor=others)
             posterior[f"other_{name}"] = bias.rename(sensor="other_sensor")

@@ -49,7 +49,7 @@ class RainHierarchy(Hierarchy):
         network, priors, terms = self.network, self.all_priors, self.terms
         site, sensor = network.site, network.sensor
         pm.modelcontext(None).add_coords(
-            {"site": range(len(network.xy)), "sensor": network.sensors}
+            {"site": range(len(network.xy)), "sensor": network.sensors.names}
         )
         rate_spline, probit_spline = (
             MARS(
@@ -86,10 +86,8 @@ class RainHierarchy(Hierarchy):
 
     def _sensor_bias(self, name: str, prior: Any) -> Any:
         """Free for every sensor but the reference."""
-        sensors = self.network.sensors
-        others = [k for k in range(len(sensors)) if k != self.network.reference]
-        bias = pt.full((len(sensors),), BIASES[name], dtype="float64")
-        if others:
-            pm.modelcontext(None).add_coord("other_sensor", [sensors[k] for k in others])
-            bias = bias[others].set(add_parameter(f"other_{name}", prior, "other_sensor"))
-        return pm.Deterministic(name, bias, dims="sensor")
+        sensors, others = self.network.sensors, pt.zeros(0)
+        if sensors.others:
+            pm.modelcontext(None).add_coord("other_sensor", sensors.dims["other_sensor"])
+            others = add_parameter(f"other_{name}", prior, "other_sensor")
+        return pm.Deterministic(name, sensors.with_reference(others, BIASES[name]), dims="sensor")

@@ -11,6 +11,7 @@ from swath.models.rain.fit import RainFit
 from swath.models.rain.hierarchy import BIASES, RainHierarchy, default_priors
 from swath.models.rain.network import Network
 from swath.models.rain.prediction import RainPredictor
+from swath.models.rain.readings import rain_sensors
 from swath.solvers.mars.prior import term_prior
 
 
@@ -74,7 +75,7 @@ class RainModel(SpatialModel[RainFit]):
     ) -> None:
         extras = [] if sensor is None else [sensor]
         super().__init__(formula, data, coords=coords, geometry=geometry, extras=extras)
-        network = Network(self, sensor, reference, knots)
+        network = Network(self, rain_sensors(self.observed, sensor, reference), knots)
         terms = term_prior(network.inputs, mean_terms, max_terms)
         signed = ("probit_slope", *BIASES)
         self.priors = check_priors(priors, default_priors(network), signed=signed)
@@ -82,9 +83,7 @@ class RainModel(SpatialModel[RainFit]):
 
     def _arguments(self) -> dict[str, Any]:
         network, terms = self._hierarchy.network, self._hierarchy.terms
-        return {
-            "sensor": network.column,
-            "reference": None if network.column is None else network.sensors[network.reference],
+        return network.sensors.arguments() | {
             "knots": network.knots,
             "mean_terms": terms.mean_terms,
             "max_terms": terms.max_terms,

@@ -94,7 +94,7 @@ def named_draws(trace: Trace, ranges: np.ndarray, network: Network) -> xr.Datase
         "surface": ((*lead, "probe"), surface.reshape(*shape, -1)),
     }
     coords: dict[str, Any] = {"chain": range(shape[0]), "draw": range(shape[1])}
-    coords.update(sensor=network.sensors, term_field=list(FIELDS))
+    coords.update(sensor=list(network.sensors.names), term_field=list(FIELDS))
     for which, spline in enumerate(SPLINES):
         table = tables[:, :, which]
         variables[f"{spline}_count"] = (lead, count_terms(table))

@@ -95,7 +95,7 @@ def map_field(
 ) -> Summary:
     """`function` of the field, a few sites at a time. Its results end in the axis of the rows."""
     inputs, xy, site = network.distinct_sites(rows)
-    sensor, order = network.sensors_of(rows), np.argsort(site, kind="stable")
+    sensor, order = network.sensors.of(rows), np.argsort(site, kind="stable")
     size = min(max(VALUES_AT_ONCE // len(draws), 1), 5000)
     starts = range(0, len(xy), size)
     groups = np.split(order, np.searchsorted(site[order], starts[1:]))

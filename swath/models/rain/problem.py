@@ -68,7 +68,7 @@ def make_problem(hierarchy: RainHierarchy) -> RainProblem:
     by_sensor = []
     for name, known in BIASES.items():
         tables = _tables(name, priors[name], sensors - 1) if sensors > 1 else []
-        tables.insert(network.reference, fixed(known))
+        tables.insert(network.sensors.reference, fixed(known))
         by_sensor.append(tables)
     by_sensor.append(_tables("noise_sd", priors["noise_sd"], sensors))
     sd, slope, length, *sigmas = (
