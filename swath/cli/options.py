@@ -70,6 +70,13 @@ class ModelOptions:
 class ModelArguments:
     """Arguments of the models' constructors, under their Python names."""
 
+    field: Annotated[
+        str | None,
+        _model(
+            "cloud, rain: mra for a field at full resolution, in place of the paper's.",
+            metavar="NAME",
+        ),
+    ] = None
     kernel: Annotated[
         str | None, _model('mra: such as "matern32(space) * matern12(time) + matern12(space)".')
     ] = None

@@ -3,7 +3,7 @@
 import json
 import time
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,7 +34,7 @@ class SpatialModel[F: Fit](Fittable):
     work on that alone. docs/architecture.md lists what each must offer.
     """
 
-    _preferred_method: ClassVar[str] = "inla"
+    _preferred_method: str = "inla"
     _fit_class: Any = Fit
 
     def _require_variation(self) -> None:

@@ -53,7 +53,7 @@ class Fittable(ABC):
     #: The column of times, in a model that has one.
     time: str | None = None
     #: The methods, and "predict", that can spread their work over a Dask cluster.
-    _on_cluster: ClassVar[tuple[str, ...]] = ()
+    _on_cluster: tuple[str, ...] = ()
     priors: dict[str, Any]
     _hierarchy: Any
     _fitting: Any

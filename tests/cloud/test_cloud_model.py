@@ -82,7 +82,8 @@ def test_regions_in_gaps_warn_only_if_pixels_are_coherent(fit):
     scene = simulate(40, 40)
     scene["q"][:] = np.kron(simulate(10, 10).q, np.ones((4, 4)))
     scene["q"][:10, :10] = np.nan
-    patchy = swath.CloudModel("q ~ 1", scene, **XY, resolutions=1).fit("ehm", draws=400, **QUIET)
+    with pytest.warns(swath.DataWarning, match="blurs the field.*field='mra'"):
+        patchy = swath.CloudModel("q ~ 1", scene, **XY, resolutions=1).fit(draws=400, **QUIET)
     patchy.cloud_fraction()
     with pytest.warns(swath.DataWarning, match="4 regions that are mostly without data"):
         patchy.cloud_fraction(block=5)

@@ -1,7 +1,6 @@
 """What only a cloud model's fit can do: cloud fractions, and a check of the Beta mixture."""
 
 from collections.abc import Mapping
-from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from swath.data.rows import Data
 from swath.distributions.cloud_confidence import check_confidence
 from swath.inference.progress import progress
 from swath.models.cloud import plots
-from swath.models.cloud.fraction import cutoff_estimate, fraction_summary, warn_of_coherent_gaps
-from swath.models.cloud.prediction import CloudPredictor, Scene, pixel_draws
+from swath.models.cloud.fraction import cutoff_estimate, fraction_summary
+from swath.models.cloud.prediction import CloudPredictor, pixel_draws
 from swath.models.cloud.squares import find_squares
-from swath.results.fit import Fit
+from swath.models.coherence import CoherenceCheckedFit
 from swath.results.parameters import spaced
 from swath.results.places import find_places
 from swath.results.predictive import draws_summary
@@ -25,7 +24,7 @@ from swath.results.regions import regions_of
 from swath.solvers.threads import limit_threads
 
 
-class CloudFit(Fit[CloudPredictor]):
+class CloudFit(CoherenceCheckedFit[CloudPredictor]):
     """A fitted `CloudModel`.
 
     Every prediction also has `p_cloudy`, the chance that the pixel is cloudy given all the data,
@@ -33,17 +32,6 @@ class CloudFit(Fit[CloudPredictor]):
     """
 
     model: Any
-
-    @wraps(Fit.aggregate)
-    def aggregate(self, new: Data | None = None, by: Any = None, **options: Any) -> xr.Dataset:  # type: ignore[override]
-        means = super().aggregate(new, by, **options)
-        regions = regions_of(self.model, new, by, options.get("weights"))
-        self._check_gaps(self._predictor.scene(regions.rows), regions.averaging)
-        return means
-
-    def _check_gaps(self, scene: Scene, averaging: Any) -> None:
-        with limit_threads(self.threads):
-            warn_of_coherent_gaps(self._predictor, scene, averaging)
 
     def cloud_fraction(
         self,
@@ -99,10 +87,11 @@ class CloudFit(Fit[CloudPredictor]):
         areas: Any
         if block is None:
             areas = regions_of(self.model, new, by, weights)
-            scene = self._predictor.scene(areas.rows)
+            rows = areas.rows
         else:
             places = find_places(self.model, new)
-            areas, scene = find_squares(places, block), self._predictor.scene(places.rows)
+            areas, rows = find_squares(places, block), places.rows
+        scene = self._predictor.scene(rows)
 
         def summary(fit: "CloudFit") -> dict[str, np.ndarray]:
             posterior, rng = spaced(fit._predictor.posterior, draws), self._generator(random_seed)
@@ -113,7 +102,7 @@ class CloudFit(Fit[CloudPredictor]):
                 tick()
             return values
 
-        self._check_gaps(scene, areas.averaging)
+        self._check_gaps(rows, areas.averaging)
         values = summary(self)
         values["thresholded"] = cutoff_estimate(scene.confidence, areas.averaging, cutoff)
         if known is not None:

@@ -1,19 +1,14 @@
-"""Change of support, section 6: a region's share of cloudy pixels, and when to doubt it in gaps."""
+"""Change of support, section 6: a region's share of cloudy pixels."""
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
-from swath.errors import DataWarning, warn
-from swath.geometry.space import embed
-from swath.models.cloud.prediction import DRAWN_ROWS, CloudPredictor, Scene, pixel_maps
+from swath.models.cloud.prediction import DRAWN_ROWS, Scene
 from swath.solvers.cloud.pixels import pixels_at
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.problem import row_blocks
 from swath.solvers.threads import map_threads
 
-_PAIRS = 2000
-_HARMLESS = 0.1
 # Four twenty-fifths must reach 0.16, however the sum rounds.
 _ROUNDING = 1e-9
 
@@ -74,36 +69,3 @@ def cutoff_estimate(
     """Equation (13), over the pixels that have a value; NaN in a region with none."""
     cloudy, seen = (averaging @ x.astype(float) for x in (confidence <= cutoff, confidence >= 0))
     return np.divide(cloudy, seen, out=np.full(len(seen), np.nan), where=seen > 0)
-
-
-def _neighbour_correlation(predictor: CloudPredictor, pairs: int) -> float:
-    """Between the residuals, around the smooth field, of observed pixels and their neighbours."""
-    hierarchy = predictor.hierarchy
-    rng, points = np.random.default_rng(0), embed(hierarchy.observed.xy, hierarchy.geometry)
-    chosen = rng.choice(len(points), pairs, replace=False)
-    nearest = KDTree(points, balanced_tree=False).query(points[chosen], 2)[1]
-    neighbour = np.where(nearest[:, 0] == chosen, nearest[:, 1], nearest[:, 0])
-    rows = hierarchy.observed[np.concatenate([chosen, neighbour])]
-    scene = predictor.scene(rows, own_values=False)
-    residual = rows.y - pixel_maps(predictor.posterior, scene, "observation", 0.95, rng)["mean"]
-    return float(np.corrcoef(residual.reshape(2, -1))[0, 1])
-
-
-def warn_of_coherent_gaps(
-    predictor: CloudPredictor, scene: Scene, averaging: sparse.csr_array
-) -> None:
-    """Warn if some regions are mostly unobserved and the pixels are plainly not independent."""
-    unobserved = averaging @ np.isnan(scene.confidence).astype(float)
-    gaps = np.count_nonzero((unobserved > 0.5) & (np.diff(averaging.indptr) > 1))
-    observed = predictor.hierarchy.observed
-    pairs = min(_PAIRS, len(observed))
-    least = max(_HARMLESS, 5 / np.sqrt(pairs))
-    if not gaps or least >= 1 or np.ptp(observed.y) == 0:
-        return
-    if (correlation := _neighbour_correlation(predictor, pairs)) > least:
-        warn(
-            f"The intervals of {gaps:,} regions that are mostly without data are too narrow: the "
-            "model takes pixels to be independent around its smooth field, but the residuals of "
-            f"neighbours have correlation {correlation:.2f}. More resolutions= lessen that.",
-            DataWarning,
-        )

@@ -11,9 +11,14 @@ from scipy.special import expit
 
 from swath.data.rows import Rows
 from swath.models.cloud.hierarchy import CloudHierarchy
+from swath.models.coherence import Coherence
 from swath.models.sre.basis import warn_beyond_basis
 from swath.models.sre.posterior import read_draws
-from swath.models.sre.prediction import observation_behind, pointwise_log_likelihood
+from swath.models.sre.prediction import (
+    field_coherence,
+    observation_behind,
+    pointwise_log_likelihood,
+)
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, draws_summary
 from swath.solvers.cloud.family import CloudFamily, CloudParameters, prepare
@@ -53,6 +58,10 @@ class CloudPredictor:
 
     def log_likelihood(self) -> np.ndarray:
         return pointwise_log_likelihood(self.hierarchy.field, self.idata)
+
+    @property
+    def coherence(self) -> Coherence:
+        return field_coherence(self.hierarchy, self.idata, "field='mra'")
 
     @cached_property
     def posterior(self) -> WeightDraws:

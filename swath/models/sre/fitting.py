@@ -13,6 +13,7 @@ from swath.inference.sre.fit import Sampling, full_bayes, importance, plug_in
 from swath.models.priors import is_fixed
 from swath.models.sre.hierarchy import SREHierarchy
 from swath.models.sre.posterior import add_constants, add_gaussian_weights, add_weights, read_draws
+from swath.models.sre.prediction import SREPredictor
 from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects
 from swath.models.sre.terms import with_added_terms
 from swath.solvers.families.exponential import PooledGaussian
@@ -111,6 +112,7 @@ def complete(hierarchy: SREHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
         posterior = idata["posterior"]
         posterior["noise_sd"] = np.sqrt(share) * posterior["residual_sd"]
         posterior["fine_scale_sd"] = np.sqrt(1 - share) * posterior["residual_sd"]
+    SREPredictor(hierarchy, idata).coherence.warn_of_blur()
     return idata
 
 

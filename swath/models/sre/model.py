@@ -10,6 +10,7 @@ import numpy as np
 from swath.data.checks import check_column_or_number
 from swath.data.rows import Data
 from swath.models.base import SpatialModel
+from swath.models.coherence import CoherenceCheckedFit
 from swath.models.families import (
     AVERAGED,
     FAMILIES,
@@ -79,6 +80,7 @@ class SREModel(SpatialModel[Fit]):
     _on_cluster = ("ehm", "inla", "bhm", "predict")
     _fitting = fitting
     _predictor_class = SREPredictor
+    _fit_class = CoherenceCheckedFit
 
     def __init__(
         self,

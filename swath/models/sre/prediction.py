@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from numpy.random import Generator
 from scipy import special
 
 from swath.data.rows import Rows
+from swath.models.coherence import Coherence
 from swath.models.sre.basis import warn_beyond_basis
 from swath.models.sre.hierarchy import SREHierarchy
 from swath.models.sre.posterior import read_draws
@@ -39,6 +41,19 @@ def pointwise_log_likelihood(field: RandomEffects, idata: xr.DataTree) -> np.nda
         terms = [problem.terms(block, weights, own).value for block in problem.blocks]
         result[at] = np.concatenate(terms)
     return result.reshape(idata["posterior"].sizes["chain"], -1, len(problem.design))
+
+
+def field_coherence(hierarchy: Any, idata: xr.DataTree, cure: str) -> Coherence:
+    """A row's residual is the slope of its log likelihood, which serves every data model."""
+    field, family = hierarchy.field, hierarchy.field.data.family
+
+    def residuals(at: np.ndarray) -> np.ndarray:
+        draws = read_draws(field, idata, family.parameters)
+        design = field.design_at(field.observed[at])
+        smooth, values = design.offset + design.dot(draws.mean), np.median(draws.values, axis=1)
+        return family.terms(family.prepare(design.rows), smooth, values, False).slope
+
+    return Coherence(hierarchy.observed, hierarchy.geometry, residuals, cure)
 
 
 def _keys(rows: Rows, labelled: bool) -> np.ndarray:
@@ -87,6 +102,11 @@ class SREPredictor:
 
     def log_likelihood(self) -> np.ndarray:
         return pointwise_log_likelihood(self.hierarchy.field, self.idata)
+
+    @property
+    def coherence(self) -> Coherence:
+        cure = f"MRAModel(family={self.hierarchy.data.family_name!r})"
+        return field_coherence(self.hierarchy, self.idata, cure)
 
     @cached_property
     def _blockwise(self) -> "_Blockwise":
