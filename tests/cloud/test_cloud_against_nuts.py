@@ -16,7 +16,7 @@ def test_predictions_match_the_uncollapsed_model():
     priors = {"coefficients": pm.Normal.dist(0, 2), "basis_sd": pm.LogNormal.dist(-0.5, 0.5)}
     priors["fine_scale_sd"] = pm.LogNormal.dist(0.3, 0.2)
     model = swath.CloudModel("q ~ 1", table, coords=("x", "y"), basis=basis, priors=priors)
-    fit = model.fit("bhm", draws=700, tune=150, **QUIET)
+    fit = model.fit("bhm", draws=1200, tune=150, **QUIET)
 
     between = (q > 0) & (q < 1)
     rest, missing = 1 - np.where(between, q, 0.5), np.isnan(q)
@@ -31,7 +31,7 @@ def test_predictions_match_the_uncollapsed_model():
         cloudy, clear = g0 * pm.math.sigmoid(-logit), g1 * pm.math.sigmoid(logit)
         pm.Potential("likelihood", pm.math.log(cloudy + clear).sum())
         pm.Deterministic("p_cloudy", cloudy / (cloudy + clear))
-        plain = pm.sample(2000, tune=500, chains=2, cores=1, target_accept=0.9, **QUIET).posterior
+        plain = pm.sample(3000, tune=500, chains=2, cores=1, target_accept=0.9, **QUIET).posterior
 
     for name in ("fine_scale_sd", "p_zero", "p_one", "cloudy_beta", "clear_beta"):
         ours, theirs = fit.idata["posterior"][name].values, plain[name].values
@@ -45,6 +45,6 @@ def test_predictions_match_the_uncollapsed_model():
         assert np.abs(ours[name] - values).mean() < (0.02 if name in ("lower", "upper") else 0.008)
 
     fractions = np.mean(np.random.default_rng(0).random(p.shape) < p_cloudy, axis=1)
-    whole = fit.cloud_fraction(draws=1400)
+    whole = fit.cloud_fraction(draws=2400)
     assert abs(whole["mean"].item() - fractions.mean()) < 0.15 * fractions.std()
     assert abs(whole["sd"].item() / fractions.std() - 1) < 0.1

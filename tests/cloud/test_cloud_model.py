@@ -26,7 +26,7 @@ def gappy(scene):
 @pytest.fixture(scope="module")
 def fit(gappy):
     options = {"resolutions": 2, "extra_basis": "glint", "coarse_covariates": True}
-    return swath.CloudModel("q ~ y", gappy, **XY, **options).fit("ehm", draws=400, **QUIET)
+    return swath.CloudModel("q ~ y", gappy, **XY, **options).fit("ehm", draws=1000, **QUIET)
 
 
 def test_the_data_model_is_recovered(fit):
@@ -133,7 +133,7 @@ def test_a_saved_fit_gives_the_same_answers(fit, tmp_path):
 
 
 def test_free_alpha_is_recovered_by_inla():
-    scene = simulate(50, 60, clear_alpha=3.0)
+    scene = simulate(70, 80, clear_alpha=3.0)
     model = swath.CloudModel("q ~ 1", scene, **XY, resolutions=1, free_alpha=True)
     fit = model.fit("inla", draws=300, **QUIET)
     table = fit.summary()

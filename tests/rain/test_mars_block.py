@@ -28,10 +28,10 @@ def run_step(model, draws, seed, jumps=6):
 
 
 def assert_mean(series, expected):
-    """Within 4 standard errors, by batch means."""
+    """Within 5.5 standard errors by 25 batch means, which chance passes once in 80,000."""
     batches = np.array([batch.mean(axis=0) for batch in np.array_split(series, 25)])
     error = batches.std(axis=0, ddof=1) / 5
-    assert np.all(np.abs(batches.mean(axis=0) - expected) <= 4 * error + 2e-3)
+    assert np.all(np.abs(batches.mean(axis=0) - expected) <= 5.5 * error + 2e-3)
     assert np.all(error < 0.05 * np.maximum(1, np.abs(expected)))
 
 
@@ -61,11 +61,11 @@ def test_without_a_likelihood_the_prior_comes_back(source):
     X = np.column_stack([[0.0, 1, 2, 7, 7, 7], [5.0, 5, 5, 15, 25, 25]])
     settings = {"sigma": 2.0, "mean_terms": 3, "max_terms": 4}
     if source == "draw":
-        tables = pm.draw(MARS.dist(X, **settings), 2500, random_seed=1, **PYTHON)
+        tables = pm.draw(MARS.dist(X, **settings), 5000, random_seed=1, **PYTHON)
     else:
         with pm.Model() as model:
             MARS("f", X, **settings)
-        tables = run_step(model, 1500, seed=1)
+        tables = run_step(model, 3000, seed=1)
     counts = (tables[:, :, 1] != 0).sum(axis=1)
     poisson = stats.poisson.pmf(range(5), 3) / stats.poisson.cdf(4, 3)
     assert_mean(counts[:, None] == np.arange(5), poisson)
@@ -84,7 +84,7 @@ def test_the_step_returns_the_enumerated_posterior(family):
     X = np.repeat([0.0, 1, 4], 6)[:, None]
     sigma, most = 2.0, 2
     y = np.array([1, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 0])
-    normal = np.random.default_rng(0).standard_normal((most + 1, 4000))
+    normal = stats.qmc.MultivariateNormalQMC(np.zeros(most + 1), rng=0).random(4096).T
     weights, counts, means = [], [], []
     for count in range(most + 1):
         for chosen in itertools.product(all_terms(X), repeat=count):
@@ -109,7 +109,7 @@ def test_the_step_returns_the_enumerated_posterior(family):
             pm.Normal("y", f, 0.3, observed=y)
         else:
             pm.Potential("y", (y * f - pm.math.log1pexp(f)).sum())
-    tables = run_step(model, 1000, seed=2)
+    tables = run_step(model, 2500, seed=2)
     sampled = (tables[:, :, 1] != 0).sum(axis=1)
     assert_mean(sampled[:, None] == np.arange(most + 1), np.bincount(counts, weights))
     assert_mean(MARS.surface(tables, X[::6]), weights @ means)

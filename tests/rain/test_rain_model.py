@@ -56,7 +56,7 @@ def held_out():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return make(data).fit("bhm", tune=250, draws=250, jumps=8, random_seed=1, progressbar=False)
+    return make(data).fit("bhm", tune=250, draws=750, jumps=8, random_seed=1, progressbar=False)
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,7 @@ def test_each_sensor_has_its_own_prediction(fit):
     gauge, radar, unnamed = fit.predict(place)["mean"].values
     assert radar > 1.6 * gauge
     assert unnamed == gauge
-    draws = fit.draws(place, 4000, target="observation").values
+    draws = fit.draws(place, 12_000, target="observation").values
     np.testing.assert_allclose(draws.mean(axis=0), [gauge, radar, gauge], rtol=0.1)
     with pytest.raises(ValueError, match="lidar"):
         fit.predict(place.assign(sensor="lidar"))

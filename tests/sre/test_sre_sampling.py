@@ -46,7 +46,7 @@ def assert_follows(draws, reference, weights):
 
 def test_the_empirical_predictive_draws_are_exact_where_a_gaussian_is_not():
     priors = {"coefficients": 0.0, "basis_sd": 3.0, "fine_scale_sd": 0.5}
-    fit = fitted(two_regions(priors=priors), draws=3000)
+    fit = fitted(two_regions(priors=priors), draws=8000)
     assert fit.idata.attrs["sampler"] == "exact"
     draws = fit.idata["empirical_posterior"]["basis_weights"].values[0, :, 0]
     grid = np.linspace(-16, 4, 2001)
@@ -68,7 +68,7 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(method):
     west, east = sd * rng.normal(size=(2, size))
     weights = special.softmax(log_likelihood(level + west, level + east, fine))
 
-    options = {"draws": 1500} if method == "inla" else {"draws": 800, "tune": 100}
+    options = {"draws": 3500} if method == "inla" else {"draws": 4000, "tune": 100}
     posterior = fitted(two_regions(priors=PRIORS), method, **options).idata["posterior"]
     assert_follows(posterior["coefficients"].values, level, weights)
     assert_follows(posterior["basis_weights"].values[..., 0], west, weights)
@@ -78,9 +78,9 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(method):
 
 @pytest.mark.filterwarnings("ignore::swath.ConvergenceWarning")
 def test_bhm_with_the_givens_prior_recovers_the_field():
-    data = scene("poisson", 400)
+    data = scene("poisson", 2000)
     model = model_of(data, "poisson", resolutions=(2,), covariance="unstructured")
-    fit = fitted(model, "bhm", draws=60, tune=70, chains=1)
+    fit = fitted(model, "bhm", draws=100, tune=70, chains=1)
     assert np.linalg.eigvalsh(fit.idata["posterior"]["basis_covariance"]).min() > 0
     field = fit.predict(target="latent")
     assert (
@@ -143,6 +143,6 @@ def test_pymc_samples_the_model_and_its_prior():
     )
     west, east = idata["posterior"]["basis_weights"].mean(("chain", "draw")).values
     assert east - west > 1.5
-    prior = fitted(model).sample_prior_predictive(200)
+    prior = fitted(model).sample_prior_predictive(400)
     assert prior["prior"]["coefficients"].std() == pytest.approx(1, abs=0.2)
-    assert prior["prior_predictive"]["z"].shape == (1, 200, 12)
+    assert prior["prior_predictive"]["z"].shape == (1, 400, 12)
