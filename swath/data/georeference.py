@@ -227,7 +227,7 @@ def _parse_crs(text: str) -> pyproj.CRS | None:
     attrs = json.loads(text)
     for given in (attrs, *({"crs_wkt": attrs[key]} for key in _TEXT_KEYS if key in attrs)):
         try:
-            crs = pyproj.CRS.from_cf(given).to_2d()
+            crs = pyproj.CRS(pyproj.CRS.from_cf(given)).to_2d()
             return crs.source_crs if crs.is_bound and crs.is_geographic else crs
         except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
             continue

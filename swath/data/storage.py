@@ -71,7 +71,7 @@ def storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     """A level that JSON lacks. Dates keep their type, and anything else becomes its text."""
     if isinstance(value, cftime.datetime):
-        return {"calendar": value.calendar, "date": value.to_tuple()[:7]}
+        return {"calendar": value.calendar, "date": [*value.timetuple()[:6], value.microsecond]}
     if isinstance(value, pd.Period):
         return {"period": value.freqstr, "ordinal": value.ordinal}
     if isinstance(value, datetime.datetime):
