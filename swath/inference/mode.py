@@ -12,11 +12,9 @@ type ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # The mode counts as found when a Newton step would gain less log density than this, which
 # puts it within a seventh of a posterior standard deviation in any units.
-_TOLERANCE = 0.01
+TOLERANCE = 0.01
 # With no Hessian to give a scale, a mode is doubted if doubling a value would gain this much.
 _STILL_STEEP = 10.0
-# For an inexact function: the length of a difference, and the most that its axes may be squeezed.
-_PROBE_IN_SDS, _MOST_SKEW = 0.2, 6.0
 # A search that has left a saddle may need many restarts. It gets them while they still gain.
 _RESTARTS, _MOST_RESTARTS = 4, 20
 
@@ -32,7 +30,7 @@ class Mode:
     problem: str | None
 
 
-class _Climber:
+class Climber:
     """Evaluates the density, and remembers the best point seen."""
 
     def __init__(self, function: ValueAndGradient, start: np.ndarray, tick: Callable) -> None:
@@ -85,8 +83,18 @@ class _Climber:
             callback=stop_when_stalled,
             options={"maxiter": iterations, "maxcor": 30, "ftol": 1e-14, "gtol": 1e-10},
         )
-        self.learned = root, result
         return result.nit < iterations
+
+    def curvature(self) -> tuple[np.ndarray, bool]:
+        """A root of the inverse of minus the Hessian, and whether the point is a peak."""
+        return root_of_inverse(self.precision())
+
+    def polish(self, root: np.ndarray) -> None:
+        """Newton steps, from a point that is already close."""
+        for _ in range(3):
+            step = root.T @ self.gradient
+            if step @ step > 1e-9 * max(1.0, abs(self.value)):
+                self.visit(self.point + root @ step)
 
     def precision(self) -> np.ndarray:
         """Minus the Hessian, by differences of exact gradients over steps that suit each scale."""
@@ -106,40 +114,8 @@ class _Climber:
             columns.append(column)
         return (np.array(columns) + np.array(columns).T) / 2
 
-    def rough_root(self) -> tuple[np.ndarray, bool]:
-        """`_covariance_root`, from steps long enough to drown an inexact gradient's errors.
 
-        They follow the axes that the last climb learned, since along a narrow ridge small errors
-        would hide the curvature. If those prove skewed, the steps are taken again.
-        """
-        self.value, self.gradient = self.probe(self.point)
-        root, result = self.learned
-        variances, directions = np.linalg.eigh(result.hess_inv.todense())
-        axes = directions * np.sqrt(np.abs(variances))
-        axes = axes if root is None else root @ axes
-        for _ in range(3):
-            steps, changes, scale = np.empty_like(axes), np.empty_like(axes), _PROBE_IN_SDS
-            for index, axis in enumerate(axes.T):
-                for _ in range(5):
-                    steps[:, index] = step = scale * axis
-                    value, gradient = self.probe(self.point + step)
-                    changes[:, index] = self.gradient - gradient
-                    in_sds = np.sqrt(abs(step @ changes[:, index]))
-                    if not np.isfinite(value):
-                        scale *= -0.1
-                    elif _PROBE_IN_SDS / 3 < in_sds < 3 * _PROBE_IN_SDS:
-                        break
-                    else:
-                        scale *= np.clip(_PROBE_IN_SDS / (in_sds + 1e-12), 0.01, 20)
-            products = steps.T @ changes
-            inner, peaked = _covariance_root((products + products.T) / 2)
-            axes = steps @ inner
-            if np.linalg.cond(np.sqrt(np.abs(np.diag(products)))[:, None] * inner) < _MOST_SKEW:
-                break
-        return axes, peaked
-
-
-def _covariance_root(precision: np.ndarray) -> tuple[np.ndarray, bool]:
+def root_of_inverse(precision: np.ndarray) -> tuple[np.ndarray, bool]:
     """A root of the inverse, made positive definite if need be, and whether it already was."""
     scale = np.sqrt(np.abs(np.diag(precision)))
     scale[scale == 0] = 1.0
@@ -154,19 +130,17 @@ def find_mode(
     *,
     root: np.ndarray | None = None,
     curvature: bool = True,
-    inexact: bool = False,
+    climber: type[Climber] = Climber,
     max_iterations: int = 500,
     progressbar: bool = False,
 ) -> Mode:
     """Maximise `function`. With `curvature`, Newton steps finish the search and verify it.
 
     `root`, from the mode of a similar density, shapes the first steps; its scale hardly matters.
-    An `inexact` function has errors of a small share of each step, and is more accurate when it is
-    asked again.
     """
     exhausted = f"the optimiser used all {max_iterations} iterations; raise max_iterations="
     with progress("Finding the mode", None, progressbar) as tick:
-        best = _Climber(function, start, tick)
+        best = climber(function, start, tick)
         if not curvature:
             problem = None if best.climb(root, max_iterations, stall=1e-9) else exhausted
             if problem is None and np.abs(best.gradient * best.point).max() > _STILL_STEEP:
@@ -178,17 +152,15 @@ def find_mode(
 
         for restart in range(1, _MOST_RESTARTS + 1):
             before = best.value
-            finished = best.climb(root, max_iterations, stall=2 * _TOLERANCE)
-            root, peaked = best.rough_root() if inexact else _covariance_root(best.precision())
-            settled = np.sum((root.T @ best.gradient) ** 2) / 2 < _TOLERANCE
-            stuck = restart >= _RESTARTS and best.value - before < _TOLERANCE
+            finished = best.climb(root, max_iterations, stall=2 * TOLERANCE)
+            root, peaked = best.curvature()
+            settled = np.sum((root.T @ best.gradient) ** 2) / 2 < TOLERANCE
+            stuck = restart >= _RESTARTS and best.value - before < TOLERANCE
             if not finished or (settled and peaked) or stuck:
                 break
         assert root is not None
-        for _ in range((1 if inexact else 3) if settled and peaked else 0):
-            step = root.T @ best.gradient
-            if step @ step > (_TOLERANCE / 5 if inexact else 1e-9 * max(1.0, abs(best.value))):
-                best.visit(best.point + root @ step)
+        if settled and peaked:
+            best.polish(root)
 
     if settled and peaked:
         problem = None

@@ -23,7 +23,8 @@ from pytensor.scan.op import Scan
 
 from swath.custom_ops.base import SolverOp
 from swath.inference.anchor import Anchor, visit_from
-from swath.inference.mode import Mode, find_mode
+from swath.inference.inexact import InexactClimber, TrustingClimber
+from swath.inference.mode import Climber, Mode, find_mode
 from swath.solvers.cluster.context import current_cluster
 
 #: Starting values by name, or an earlier fit of a model with the same variables.
@@ -173,10 +174,16 @@ class Objective:
         named = dict(zip(self.names, variables, strict=True))
         return (float(value) if np.isfinite(value) else -np.inf), named
 
-    def find_mode(self, **options: Any) -> Mode:
-        """The mode, from the starting values. The options are those of `mode.find_mode`."""
+    def find_mode(self, *, verify: bool = True, **options: Any) -> Mode:
+        """The mode, from the starting values. The options are those of `mode.find_mode`.
+
+        Without `verify`, an inexact density's curvature is not measured if the start has one.
+        """
+        climber = Climber
+        if self._inexact:
+            climber = InexactClimber if verify or self._root is None else TrustingClimber
         function = self.anchor.following(self._finite)
-        return find_mode(function, self.start, root=self._root, inexact=self._inexact, **options)
+        return find_mode(function, self.start, root=self._root, climber=climber, **options)
 
     def laplace(self, mode: Mode) -> xr.Dataset:
         """The Laplace approximation N(mode, root root'), on the unconstrained scale."""

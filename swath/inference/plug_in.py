@@ -22,6 +22,7 @@ def ehm(
     start: Start = None,
     jacobian: bool = False,
     max_iterations: int = 500,
+    verify: bool = True,
     random_seed: Any = None,
     progressbar: bool = True,
     threads: int | None = None,
@@ -45,6 +46,10 @@ def ehm(
         on the unconstrained scale, which keeps a standard deviation away from zero.
     max_iterations
         The most iterations of each search.
+    verify
+        False spares a model with `gp.MRA.marginal_likelihood(likelihood=)` the Hessian, a costly
+        gradient for each parameter, if `start` is a fit. The gradient is then judged by that fit's
+        curvature, as the search has corrected it.
     random_seed
         Accepted so that the three methods are called alike; the search is deterministic.
     progressbar, threads
@@ -60,6 +65,7 @@ def ehm(
     with limit_threads(threads):
         mode = objective.find_mode(
             curvature=len(objective.start) <= _MOST_PARAMETERS_TO_VERIFY,
+            verify=verify,
             max_iterations=max_iterations,
             progressbar=progressbar,
         )

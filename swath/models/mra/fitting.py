@@ -31,6 +31,8 @@ OPTIONS = {
     "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8, "start": None},
 }
 _PLUG_IN_DRAWS = 2000
+# Beyond this, data that are not Gaussian take their curvature from the patches and the search.
+_MOST_ROWS_TO_VERIFY = 300_000
 
 
 def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
@@ -54,7 +56,8 @@ def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: A
     elif isinstance(start, Mapping) and not isinstance(start, xr.DataTree):
         start = _guesses(hierarchy)[0] | dict(start)
     if method == "ehm":
-        return ehm(model, start=start, jacobian=True, **options)
+        verify = len(hierarchy.observed) <= _MOST_ROWS_TO_VERIFY
+        return ehm(model, start=start, jacobian=True, verify=verify, **options)
     if options["draws"] is None:
         # With much data the posterior is close to Gaussian, and each draw costs more.
         size = bisect_left([5e3, 5e4, 5e5], len(hierarchy.observed))
