@@ -1,8 +1,10 @@
 """The warnings that swath gives. Bad input raises the built-in `ValueError`."""
 
 import warnings
+from importlib import import_module
 from numbers import Integral
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 
@@ -24,3 +26,14 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def import_geo(module: str, purpose: str) -> ModuleType:
+    """Import a library of the ``geo`` extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ModuleNotFoundError(
+            f"{purpose} needs {module.partition('.')[0]}, which comes with swath's geo extra. "
+            "Install it with: pip install 'swath[geo]'"
+        ) from error

@@ -38,9 +38,29 @@ class Region(NamedTuple):
     cut: float = np.inf
 
 
+class Nodes(NamedTuple):
+    """Site i is the weighted mean of the chart `points` in `runs[i]`, if there are several."""
+
+    runs: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+
+    def of(self, sites: np.ndarray) -> "Nodes":
+        """Those of some sites alone, with weights that sum to one, and empty runs for points."""
+        first, stop = self.runs[sites].T
+        counts = np.where(stop - first > 1, stop - first, 0)
+        ends, owner = np.cumsum(counts), np.repeat(np.arange(len(sites)), counts)
+        chosen = np.arange(len(owner)) + (first - ends + counts)[owner]
+        weights = self.weights[chosen] / np.bincount(owner, self.weights[chosen])[owner]
+        return Nodes(np.column_stack([ends - counts, ends]), self.points.take(chosen, 1), weights)
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Regions, children before parents. Sites are the observations, in `order`, then the knots."""
+    """Regions, children before parents. Sites are the observations, in `order`, then the knots.
+
+    With `nodes`, some sites are averages: see `area_knots`.
+    """
 
     layout: PartitionLayout
     chart: Chart
@@ -48,6 +68,7 @@ class Partition:
     regions: list[Region]
     order: np.ndarray
     sites: np.ndarray
+    nodes: Nodes | None = None
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An order that sorts chart points by leaf, and each region's (start, stop) in it."""

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from swath.data.georeference import WGS84
 from swath.data.readers.fields import Field, read_fields
-from swath.data.readers.options import ReadOptions, import_geo, warn
+from swath.data.readers.options import ReadOptions, warn
 from swath.data.readers.raster import image_coordinates
 from swath.data.unpacking import KNOWN_SCALE
+from swath.errors import import_geo
 
 _MODIS_RADIUS_M = 6371007.181
 # HDF4's own rule is scale * (stored - offset). The products that keep to it, by their short names:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from swath.data.readers.fields import Field, read_fields
-from swath.data.readers.options import ReadOptions, import_geo
+from swath.data.readers.options import ReadOptions
+from swath.errors import import_geo
 
 _CF_SPELLING = {
     "Units": "units",

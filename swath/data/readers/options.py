@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib import import_module
-from types import ModuleType
 
 import swath.errors
 from swath.data.names import find_column, fold
@@ -50,14 +48,3 @@ class ReadOptions:
 def warn(message: str) -> None:
     """Give a `DataWarning` that points at the caller's line and not at a reader's."""
     swath.errors.warn(message, swath.errors.DataWarning)
-
-
-def import_geo(module: str, purpose: str) -> ModuleType:
-    """Import a library of the ``geo`` extra, or say how to install it."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ModuleNotFoundError(
-            f"{purpose} needs {module.partition('.')[0]}, which comes with swath's geo extra. "
-            "Install it with: pip install 'swath[geo]'"
-        ) from error

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from swath.data.georeference import WGS84, is_true_degrees
 from swath.data.readers.fields import Field, read_fields
-from swath.data.readers.options import ReadOptions, import_geo, warn
+from swath.data.readers.options import ReadOptions, warn
 from swath.data.unpacking import HAS_DEFAULT_FILL
+from swath.errors import import_geo
 
 _DEGREES = [
     {"standard_name": "longitude", "units": "degrees_east"},

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from swath.data.georeference import Georeference
-from swath.data.readers.options import import_geo, warn
+from swath.data.readers.options import warn
+from swath.errors import import_geo
 
 
 def north_up(dataset: xr.Dataset) -> tuple[xr.Dataset, tuple[str, str], dict[str, Any]]:

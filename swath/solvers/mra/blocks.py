@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swath.geometry.partition import Partition
+from swath.geometry.partition import Nodes, Partition
 from swath.solvers.mra.buffers import BufferPool
 from swath.solvers.mra.covariance import new_pairs
 from swath.solvers.mra.kernel import KernelTable
@@ -25,22 +25,29 @@ SUBTREE_ROWS = (6_000, 60_000)
 
 
 class Tree(NamedTuple):
-    """A block's regions, children first. `fronts` index `sites`, whose observations come first."""
+    """A block's regions, children first. `fronts` index `sites`, whose observations come first.
+
+    `nodes` are those of the sites that are averages. It has no runs if there are none.
+    """
 
     table: np.ndarray
     fronts: np.ndarray
     links: np.ndarray
     sites: np.ndarray
     extras: int
+    nodes: Nodes
 
 
 class Workspace(NamedTuple):
-    """All the scratch memory of one walk."""
+    """All the scratch memory of one walk. The last three serve fronts that have averages."""
 
     slots: np.ndarray
     points: np.ndarray
     pairs: np.ndarray
     stack: np.ndarray
+    among_nodes: np.ndarray
+    shares: np.ndarray
+    starts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +82,16 @@ class Block:
         return int((table[:, INHERITED] + table[:, OWN]).max()) + self.tree.extras
 
     @cached_property
+    def most_nodes(self) -> int:
+        """The most nodes in a front, if any of the block's sites is an average, and otherwise 0."""
+        tree = self.tree
+        if not len(tree.nodes.runs):
+            return 0
+        counts = np.maximum(np.diff(tree.nodes.runs)[tree.fronts, 0], 1)
+        totals = np.append(0, np.cumsum(counts))
+        return int(np.diff(totals[[*tree.table[:, FRONT], -2]]).max())
+
+    @cached_property
     def summary_sizes(self) -> list[int]:
         """The order of the block's own summary, and then of those of its child blocks."""
         root = self.tree.table[-1]
@@ -92,11 +109,15 @@ class Block:
     def workspace(self, kernel: KernelTable, columns: int = CHUNK) -> Workspace:
         """Scratch memory, for walks that carry up to `columns` columns through a front."""
         longest = max(self.widest, columns)
+        nodes = self.most_nodes
         return Workspace(
             self.pool.borrow(SLOTS, self.widest * longest),
-            np.empty(len(self.tree.sites) * self.widest),
-            new_pairs(kernel, longest),
+            np.empty(len(self.tree.sites) * max(self.widest, nodes)),
+            new_pairs(kernel, max(longest, nodes)),
             self.pool.borrow(self.depth + 2, self._largest_summary**2),
+            self.pool.borrow(nodes * max(nodes, CHUNK)),
+            np.empty(nodes),
+            np.empty(self.widest + 1, dtype=np.int64),
         )
 
 
@@ -107,7 +128,10 @@ def cut_into_blocks(partition: Partition, extras: int) -> list[list[Block]]:
     cuts depend on the data alone, so results do not depend on the number of threads.
     """
     regions = partition.regions
-    most_rows = np.clip(len(partition.order) / 12, *SUBTREE_ROWS)
+    # A footprint costs about as much as its nodes would as points.
+    rows = len(partition.order)
+    weight = 1 if partition.nodes is None else len(partition.nodes.weights) / rows
+    most_rows = np.clip(weight * rows / 12, *SUBTREE_ROWS) / weight
     levels: list[list[Block]] = []
     roots = [len(regions) - 1]
     while roots:
@@ -151,7 +175,10 @@ def _block(partition: Partition, indices: range, children: tuple[int, ...], extr
     # The spare entry is where a last region with no sites of its own would have its first.
     fronts = np.append(fronts, 0)
     sites = partition.sites.take(site_ids, axis=1)
-    tree = Tree(table, fronts.astype(np.int32), np.concatenate(links), sites, extras)
+    nodes = partition.nodes and partition.nodes.of(site_ids)
+    if nodes is None or not len(nodes.weights):
+        nodes = Nodes(np.empty((0, 2), dtype=np.int64), np.empty((len(sites), 0)), np.empty(0))
+    tree = Tree(table, fronts.astype(np.int32), np.concatenate(links), sites, extras, nodes)
     rows = range(0) if children else regions[indices[-1]].rows
     own_rows = slice(rows.start, rows.stop)
     return Block(tree, indices, site_ids, own_rows, children, depths[indices[-1]])

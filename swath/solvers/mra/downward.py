@@ -7,7 +7,6 @@ M: the mean in row 0, where the constant leaves room, and the covariance in the 
 import numpy as np
 
 from swath.solvers.mra.blocks import CHUNK, LEFT, Tree, Workspace
-from swath.solvers.mra.covariance import fill
 from swath.solvers.mra.dense import (
     EQUALS,
     FULL,
@@ -31,11 +30,11 @@ from swath.solvers.mra.front import (
     child_links,
     factors,
     first_own,
-    front_points,
     jittered,
     pull_back,
 )
 from swath.solvers.mra.kernel import KernelTable
+from swath.solvers.mra.sites import fill_across
 from swath.solvers.mra.tile import line, matrix
 
 
@@ -201,7 +200,7 @@ def walk_predict(
             count = min(CHUNK, end - start)
             g, h = matrix(work.slots[0], 0, c + own, count), matrix(work.slots[1], 0, width, count)
             X, new = matrix(work.slots[2], 0, width, count), all_points[:, start : start + count]
-            fill(g, kernel, front_points(tree, node, work), new, FULL, work.pairs)
+            fill_across(g, tree, node, kernel, new, work)
             solve_lower(U.T, g)
             for j in range(count):
                 for i in range(extras):

@@ -72,7 +72,28 @@ class Front:
     def whiten(self, points: np.ndarray) -> np.ndarray:
         """g at each point, as columns."""
         cross = covariance(self.kernel, self.tree.sites[:, self.sites], points)
+        if len(self.tree.nodes.runs):
+            nodes = self.tree.nodes.of(self.sites)
+            areas = np.flatnonzero(np.diff(nodes.runs))
+            by_node = nodes.weights[:, None] * covariance(self.kernel, nodes.points, points)
+            cross[areas] = np.add.reduceat(by_node, nodes.runs[areas, 0])
         return solve(self.U, cross, transposed=True)
+
+    def loadings(self, g: np.ndarray) -> np.ndarray:
+        """In a leaf with its data, how each column's g'u depends on w, as rows."""
+        c = self.inherited
+        h = -g[c:].T @ self.W
+        h[:, self.tree.extras :] += solve(self.U[:c, :c], g[:c]).T
+        return h
+
+    def without_own_knots(self, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of loadings on (w, f_o), as loadings on w and on standard normal variables."""
+        c, extras = self.inherited, self.tree.extras
+        h, on_knots = np.hsplit(loadings, [extras + c])
+        spread = on_knots @ solve(self.D, self.U[c:, c:], transposed=True).T
+        h = h - spread @ self.W
+        h[:, extras:] += on_knots @ self.U[c:, :c]
+        return h, spread
 
     def pieces(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """g for a bounded number of points at a time."""

@@ -55,7 +55,7 @@ class PriorField:
     def predict(self, sites: NewSites) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of the field at new points, given the weights."""
         result = np.empty((2, len(sites.order)))
-        for front, rows, u in self._leaves(sites):
+        for front, rows, u in self.leaves(sites):
             for part, g in front.pieces(sites.points[:, rows]):
                 result[:, rows][:, part] = u @ g, self.kernel.variance - (g**2).sum(axis=0)
         mean, variance = sites.unsort(result)
@@ -64,7 +64,7 @@ class PriorField:
     def covariance(self, sites: NewSites) -> np.ndarray:
         """The dense covariance among new points, given the weights."""
         parts = [np.empty((0, 0))]
-        for front, rows, _ in sorted(self._leaves(sites), key=lambda leaf: leaf[1].start):
+        for front, rows, _ in sorted(self.leaves(sites), key=lambda leaf: leaf[1].start):
             points = sites.points[:, rows]
             parts.append(front.remainder(points, front.whiten(points)))
         return sites.unsort(sites.unsort(block_diag(*parts)).T)
@@ -72,7 +72,7 @@ class PriorField:
     def draw(self, sites: NewSites, count: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws at new points given the weights, of shape (count, new points)."""
         out, metric = np.empty((count, len(sites.order))), self.solver.partition.metric
-        for front, rows, u in self._leaves(sites):
+        for front, rows, u in self.leaves(sites):
             columns = np.repeat(u[:, None], count, axis=1)
             out[:, sites.order[rows]] = front.draw(sites.points[:, rows], columns, metric, rng).T
         return out
@@ -111,7 +111,7 @@ class PriorField:
         count = self.solver.site_count
         return _assemble(basis, (size, count)), _assemble(weights, (count, count))
 
-    def _leaves(self, sites: NewSites) -> Iterator[tuple[Front, slice, np.ndarray]]:
+    def leaves(self, sites: NewSites) -> Iterator[tuple[Front, slice, np.ndarray]]:
         """Each leaf with new points, their range, and its whitened front."""
         for block in self.solver.blocks:
             tape = self.solver.part_of(self.tape, block)

@@ -7,7 +7,6 @@ empty corner of U.
 
 import numpy as np
 
-from swath.compiled import njit
 from swath.solvers.mra.blocks import (
     FRONT,
     INHERITED,
@@ -19,11 +18,10 @@ from swath.solvers.mra.blocks import (
     Tree,
     Workspace,
 )
-from swath.solvers.mra.covariance import contract, fill
+from swath.solvers.mra.covariance import fill
 from swath.solvers.mra.dense import (
     EQUALS,
     FULL,
-    UPPER,
     cholesky,
     copy,
     entry,
@@ -34,6 +32,7 @@ from swath.solvers.mra.dense import (
     transpose,
 )
 from swath.solvers.mra.kernel import KernelTable
+from swath.solvers.mra.sites import contract_front, fill_front
 from swath.solvers.mra.tile import line, matrix
 
 # Each knot has this share of the variance to itself, so that smooth kernels can be factored.
@@ -51,17 +50,6 @@ def factors(tree: Tree, node: int, tape: np.ndarray, keep: int) -> tuple:
         matrix(tape, start + size * size, own, width),
         matrix(tape, start + size * size + own * width, own, own),
     )
-
-
-@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True)  # only to return a view
-def front_points(tree: Tree, node: int, work: Workspace) -> np.ndarray:
-    """The coordinates of a region's front."""
-    size, start = tree.table[node, INHERITED] + tree.table[node, OWN], tree.table[node, FRONT]
-    points = matrix(work.points, 0, tree.sites.shape[0], size)
-    for axis in range(points.shape[0]):
-        for i in range(size):
-            points[axis, i] = tree.sites[axis, tree.fronts[start + i]]
-    return points
 
 
 @inner
@@ -91,8 +79,7 @@ def factor_front(
 ) -> bool:
     """Fill U, with H in its corner. `noise` is empty for a latent field. False on failure."""
     size, inherited = U.shape[0], tree.table[node, INHERITED]
-    points = front_points(tree, node, work)
-    fill(U, kernel, points, points, UPPER, work.pairs)
+    fill_front(U, tree, node, kernel, work)
     knots = jittered(tree, node, len(noise) > 0)
     for i in range(size):
         U[i, i] += JITTER * U[i, i] if i < knots else noise[first_own(tree, node) + i - knots]
@@ -143,7 +130,7 @@ def pull_back(
             G[i, j] = line(corner, i, 0)[j] + line(corner, j, 0)[i]
     for i in range(size):
         G[i, i] *= 0.5 * (1.0 + JITTER) if i < knots else 0.5
-    contract(gradient, kernel, front_points(tree, node, work), G, work.pairs)
+    contract_front(gradient, G, tree, node, kernel, work)
 
 
 @entry

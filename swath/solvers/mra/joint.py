@@ -9,7 +9,7 @@ from swath.solvers.mra.solver import NewSites
 from swath.solvers.mra.tasks import BlockTask
 
 
-def _child_rows(partition: Partition, index: int, extras: int) -> list[np.ndarray]:
+def child_rows(partition: Partition, index: int, extras: int) -> list[np.ndarray]:
     """Where each child's w stands among a region's (w, f_o)."""
     links = [partition.regions[child].link for child in partition.regions[index].children]
     return [np.concatenate([np.arange(extras), extras + link]) for link in links]
@@ -39,7 +39,7 @@ def draw_block(
         if children:
             z = solve(front.D, rng.standard_normal((len(front.D), w.shape[1])) - front.W @ w)
             known = np.vstack([w, U[c:, :c] @ w[extras:] + U[c:, c:].T @ z])
-            stack += [known[rows] for rows in _child_rows(partition, index, extras)]
+            stack += [known[rows] for rows in child_rows(partition, index, extras)]
         else:
             u = np.vstack([solve(U[:c, :c], w[extras:], transposed=True), -front.W @ w])
             values = front.draw(sites.points[:, start:stop], u, partition.metric, rng)
@@ -60,21 +60,16 @@ def block_loadings(
     tape, stack = task.tape(), list(below)
     for node, index in enumerate(block.regions):
         front = Front.read(task.kernel, block.tree, node, tape)
-        (start, stop), c, U = sites.spans[index], front.inherited, front.U
+        start, stop = sites.spans[index]
         if not partition.regions[index].children:
             points = sites.points[:, start:stop]
             g = front.whiten(points)
-            h = -g[c:].T @ front.W
-            h[:, extras:] += solve(U[:c, :c], g[:c]).T
-            stack.append((h, front.remainder(points, g)))
+            stack.append((front.loadings(g), front.remainder(points, g)))
             continue
         (left, left_cov), (right, right_cov) = stack[-2:]
-        left_rows, right_rows = _child_rows(partition, index, extras)
-        both = np.zeros((stop - start, extras + len(U)))
+        left_rows, right_rows = child_rows(partition, index, extras)
+        both = np.zeros((stop - start, extras + len(front.U)))
         both[: len(left), left_rows], both[len(left) :, right_rows] = left, right
-        h, on_knots = np.hsplit(both, [extras + c])
-        spread = on_knots @ solve(front.D, U[c:, c:], transposed=True).T
-        h = h - spread @ front.W
-        h[:, extras:] += on_knots @ U[c:, :c]
+        h, spread = front.without_own_knots(both)
         stack[-2:] = [(h, block_diag(left_cov, right_cov) + spread @ spread.T)]
     return stack[0]

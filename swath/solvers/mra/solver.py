@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from swath.geometry.area_knots import partition_of_footprints
+from swath.geometry.footprints import Footprints
 from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import build_partition
 from swath.solvers.mra.blocks import Block, cut_into_blocks
@@ -39,7 +41,8 @@ class MRASolver:
     """The model y = covariates @ coefficients + f(X) + noise, built once from the locations.
 
     The coefficients are independent N(0, coefficient_sd²). `Posterior` conditions it on data and
-    `PriorField` gives its prior. The solver never changes, so threads may share it.
+    `PriorField` gives its prior. The solver never changes, so threads may share it. With
+    `footprints`, f(X) is each row's average over its nodes.
     """
 
     def __init__(
@@ -48,8 +51,14 @@ class MRASolver:
         layout: PartitionLayout | None = None,
         covariates: ArrayLike | None = None,
         coefficient_sd: ArrayLike | None = None,
+        footprints: Footprints | None = None,
     ) -> None:
-        self.partition = build_partition(X, layout or PartitionLayout(), map_threads)
+        layout = layout or PartitionLayout()
+        self.partition = (
+            build_partition(X, layout, map_threads)
+            if footprints is None
+            else partition_of_footprints(X, footprints, layout, map_threads)
+        )
         self.size, self.site_count = len(self.partition.order), self.partition.sites.shape[1]
         design = _as_covariates(covariates, self.size)
         self.coefficient_sd = sd = _as_coefficient_sd(coefficient_sd, design.shape[1])
@@ -63,11 +72,12 @@ class MRASolver:
         starts = np.cumsum([0] + [block.tape_sizes.sum() + SLACK for block in self.blocks]).tolist()
         self.tape_size = starts.pop()
         self._tape_starts = dict(zip(self.blocks, starts, strict=True))
-        widest = max(block.widest for block in self.blocks)
+        widest = max(max(block.widest, block.most_nodes) for block in self.blocks)
         if widest > LARGEST_FRONT:
             raise ValueError(
                 f"One region would need a dense matrix of order {widest:,}. Use a smaller "
-                "leaf_size, more splits or fewer knots."
+                "leaf_size, more splits or fewer knots"
+                f"{'' if footprints is None else ' or footprint_nodes'}."
             )
 
     @property
@@ -116,7 +126,9 @@ class MRASolver:
         blocks = self.blocks
         kept = sum(block.tape_sizes.sum() for block in self.kept_blocks)
         passing = max(
-            block.tape_sizes.sum() * (block not in self.kept_blocks) + 8 * block.widest**2
+            block.tape_sizes.sum() * (block not in self.kept_blocks)
+            + 8 * block.widest**2
+            + block.most_nodes**2
             for block in blocks
         )
         summaries = sum(block.summary_sizes[0] ** 2 for block in blocks)
