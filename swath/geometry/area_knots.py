@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from swath.geometry.chart import Chart, as_locations
 from swath.geometry.footprints import Footprints
 from swath.geometry.layout import PartitionLayout
-from swath.geometry.partition import Mapper, Nodes, Partition, Region, build_partition
+from swath.geometry.partition import Nodes, Partition, Region
 
 
 @dataclass(eq=False)
@@ -50,15 +50,26 @@ class _Parts:
             index, start, stop = heavy
 
 
-def partition_of_footprints(
-    X: ArrayLike, footprints: Footprints, layout: PartitionLayout, mapper: Mapper = map
-) -> Partition:
-    """As `build_partition`, and like it never to change. The new knots are the last sites."""
+def node_locations(
+    X: ArrayLike, footprints: Footprints | None, layout: PartitionLayout
+) -> np.ndarray:
+    """X with a row for each node, of which the partition is first made."""
     X = as_locations(X)
+    if footprints is None:
+        return X
     space = Chart.fit(X, layout.geometry, layout.time_dim, layout.space_dims).space
-    plain = build_partition(footprints.at_nodes(X, space), layout, mapper)
+    return footprints.at_nodes(X, space)
+
+
+def with_footprints(plain: Partition, footprints: Footprints | None) -> Partition:
+    """The rows' partition, from that of their nodes. The new knots are the last sites.
+
+    Saved fits depend on these knots, as on those of `build_partition`.
+    """
+    if footprints is None:
+        return plain
     count, rank = len(plain.order), np.argsort(plain.order)
-    by_rank = np.lexsort([rank, np.repeat(np.arange(len(X)), footprints.counts)])
+    by_rank = np.lexsort([rank, footprints.owners])
     ranks, starts = rank[by_rank], footprints.starts
 
     # Where each row stands among the nodes, in the order of the leaves.
@@ -72,9 +83,9 @@ def partition_of_footprints(
     rows = np.column_stack([starts[order], starts[order + 1]])
     runs = np.vstack([rows, np.zeros((knots, 2), int), np.array(parts.runs, int).reshape(-1, 2)])
     first = ranks[runs[:, 0]]
-    first[len(X) : len(X) + knots] = count + np.arange(knots)
+    first[len(footprints) : len(footprints) + knots] = count + np.arange(knots)
     nodes = Nodes(runs, plain.sites[:, ranks], footprints.weights[by_rank])
-    regions = _regions(plain, parts, home[order], len(X) + knots)
+    regions = _regions(plain, parts, home[order], len(footprints) + knots)
     return replace(plain, regions=regions, order=order, sites=plain.sites[:, first], nodes=nodes)
 
 

@@ -50,6 +50,11 @@ class Footprints:
         """How many nodes each row has."""
         return np.diff(self.starts)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The row of each node."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
     @cached_property
     def averaging(self) -> sparse.csr_array:
         """The (row, node) matrix of weights."""

@@ -61,7 +61,7 @@ class NewRows:
         if self.footprints is None:
             return mean, variance
         variance, areas = variance[self.footprints.starts[:-1]], self.footprints.counts > 1
-        owner = np.repeat(np.arange(len(areas)), self.footprints.counts)[self.sites.order]
+        owner = self.footprints.owners[self.sites.order]
         weights = self.footprints.weights[self.sites.order]
         batch = np.where(areas, np.cumsum(areas) // _AREAS_AT_ONCE, -1)
         for number in np.unique(batch[areas]):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from swath.geometry.area_knots import partition_of_footprints
+from swath.geometry.area_knots import node_locations, with_footprints
 from swath.geometry.footprints import Footprints
 from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import build_partition
@@ -54,11 +54,8 @@ class MRASolver:
         footprints: Footprints | None = None,
     ) -> None:
         layout = layout or PartitionLayout()
-        self.partition = (
-            build_partition(X, layout, map_threads)
-            if footprints is None
-            else partition_of_footprints(X, footprints, layout, map_threads)
-        )
+        of_nodes = build_partition(node_locations(X, footprints, layout), layout, map_threads)
+        self.partition = with_footprints(of_nodes, footprints)
         self.size, self.site_count = len(self.partition.order), self.partition.sites.shape[1]
         design = _as_covariates(covariates, self.size)
         self.coefficient_sd = sd = _as_coefficient_sd(coefficient_sd, design.shape[1])
