@@ -89,7 +89,7 @@ def test_conditional_draws_and_density_agree_with_predict():
     with model:
         gp.conditional("new", XNEW, pred_noise=True)
     new = pm.do(model, POINT)["new"]
-    draws = pm.draw(new, 300, random_seed=1)
+    draws = pm.draw(new, 800, random_seed=1)
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
     assert np.abs(white.mean(axis=1)).max() < 0.2
     np.testing.assert_allclose(np.cov(white), np.eye(6), atol=0.25)
@@ -99,7 +99,7 @@ def test_conditional_draws_and_density_agree_with_predict():
 
 def test_prior_predictive_draws_have_the_models_variance():
     model = pm.do(build(leaf_size=20)[0], POINT)
-    draws = pm.sample_prior_predictive(300, model=model, random_seed=2).prior_predictive["y"]
+    draws = pm.sample_prior_predictive(1000, model=model, random_seed=2).prior_predictive["y"]
     assert draws.dims == ("chain", "draw", "row")
     assert float(draws.mean()) == pytest.approx(0.2, abs=0.2)
     assert float(draws.var()) == pytest.approx(1.5 * 1.2**2 + 0.4 + 0.4**2, rel=0.1)
@@ -116,8 +116,8 @@ def test_both_samplers_agree_with_quadrature_and_predict():
     settings["compute_convergence_checks"] = False
     with model:
         with pytensor.config.change_flags(mode="NUMBA"):
-            by_nutpie = pm.sample(150, tune=100, nuts_sampler="nutpie", **settings)
-        spawned = pm.sample(150, tune=100, nuts_sampler="pymc", mp_ctx="spawn", **settings)
+            by_nutpie = pm.sample(300, tune=100, nuts_sampler="nutpie", **settings)
+        spawned = pm.sample(300, tune=100, nuts_sampler="pymc", mp_ctx="spawn", **settings)
         gp.conditional("f", XNEW[:, :2], covariates=XNEW)
         thinned = by_nutpie.isel(draw=slice(10))
         draws = pm.sample_posterior_predictive(thinned, var_names=["y", "f"], progressbar=False)

@@ -78,8 +78,8 @@ def test_an_observation_is_the_process_plus_noise(fits):
 
 def test_regional_means_carry_the_joint_uncertainty(fits, truth):
     fit = fits["ehm"]
-    regions = fit.aggregate(truth, by="district", draws=2000, threshold=280)
-    draws = fit.draws(truth, 2000, random_seed=1)
+    regions = fit.aggregate(truth, by="district", draws=4000, threshold=280)
+    draws = fit.draws(truth, 4000, random_seed=1)
     for name in ("east", "west"):
         means = draws.where(truth.district == name).mean(("lat", "lon"))
         region = regions.sel(district=name)

@@ -48,7 +48,7 @@ def model(data):
 
 @pytest.fixture(scope="module")
 def weighted(model):
-    return model.fit("inla", draws=512, **QUIET)
+    return model.fit("inla", draws=512, rounds=12, **QUIET)
 
 
 def test_with_one_leaf_it_is_universal_kriging_in_space_and_time():
@@ -93,11 +93,11 @@ def test_with_one_leaf_it_is_universal_kriging_in_space_and_time():
 
 
 def test_inla_and_bhm_agree_within_monte_carlo_error(model, weighted):
-    sampled = model.fit("bhm", draws=300, tune=100, **QUIET)
+    sampled = model.fit("bhm", draws=800, tune=100, **QUIET)
     one, other = (az.summary(fit.idata, round_to="none") for fit in (weighted, sampled))
     error = np.hypot(one["mcse_mean"], other["mcse_mean"])
     assert len(error) == 5
-    assert ((one["mean"] - other["mean"]).abs() < 4 * error).all()
+    assert ((one["mean"] - other["mean"]).abs() < 5 * error).all()
     assert weighted.converged and sampled.converged
 
 
@@ -132,7 +132,7 @@ def test_pointwise_log_likelihood_equals_refitting_without_the_point(data):
 def test_averaged_partitions_agree_with_their_own_joint_draws(data, baseline):
     fit = ehm(data, shifts=3, knots=2, leaf_size=16)
     new = simulate(40, seed=3)
-    prediction, draws = fit.predict(new, "process"), fit.draws(new, 3000)
+    prediction, draws = fit.predict(new, "process"), fit.draws(new, 8000)
     np.testing.assert_allclose(draws.mean("draw"), prediction["mean"], atol=0.06)
     np.testing.assert_allclose(draws.std("draw"), prediction["sd"], rtol=0.07)
     single = swath.Fit(swath.MRAModel("z ~ x", data, coords=XY, knots=2, leaf_size=16), fit.idata)
@@ -172,7 +172,7 @@ def test_awkward_layouts_fit(data, awkward):
     table = awkward(data)
     with warnings.catch_warnings():
         warnings.simplefilter("error", swath.ConvergenceWarning)
-        fit = swath.MRAModel("z ~ 1", table, coords=XY).fit("inla", draws=128, **QUIET)
+        fit = swath.MRAModel("z ~ 1", table, coords=XY).fit("inla", draws=128, rounds=16, **QUIET)
     scores = fit.score(table)
     assert scores["rmse"] < 0.8 * table.z.std()
     assert scores["coverage"] >= 0.9

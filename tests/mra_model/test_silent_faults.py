@@ -46,7 +46,7 @@ def test_a_regional_mean_on_a_day_with_no_data_has_the_exact_spread(day):
         noise_sd=0.3,
         priors=fixed | {"field_sd": pm.LogNormal.dist(0, 1e-4)},
     )
-    found = model.fit("ehm", **QUIET).aggregate(data[t == day], draws=1000)
+    found = model.fit("ehm", **QUIET).aggregate(data[t == day], draws=3000)
 
     cov = np.exp(-cdist(data[list(XY)], data[list(XY)]) / 8 - abs(t[:, None] - t))
     seen, new = t != day, t == day

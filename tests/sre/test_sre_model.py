@@ -46,7 +46,7 @@ def test_pointwise_summaries_agree_with_joint_draws(case):
     data, fit = case
     new = data[580:620]
     for target in ("latent", "process", "observation"):
-        found, draws = fit.predict(new, target, 0.9), fit.draws(new, 4000, target=target).values
+        found, draws = fit.predict(new, target, 0.9), fit.draws(new, 10_000, target=target).values
         sd = found["sd"].values
         assert np.max(np.abs(found["mean"].values - draws.mean(axis=0)) / sd) < 0.13
         assert_allclose(sd, draws.std(axis=0), rtol=0.15)

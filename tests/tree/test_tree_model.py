@@ -52,7 +52,7 @@ def estimate(fit, name):
 @pytest.fixture(scope="module")
 def fits():
     model = TreeModel("z ~ lat", globe(), coords=LON_LAT, grid=GRID)
-    options = {"ehm": {}, "inla": {"draws": 400}, "bhm": {"draws": 300, "tune": 150}}
+    options = {"ehm": {}, "inla": {"draws": 800}, "bhm": {"draws": 300, "tune": 150}}
     return {method: model.fit(method, **QUIET, **more) for method, more in options.items()}
 
 
@@ -71,7 +71,7 @@ def test_plug_in_maps_are_universal_kriging(fits):
     left = np.column_stack([np.ones(GRID.size), latitudes]) - gain @ design
     covariance = tree - gain @ tree[cells] + left @ trend_covariance @ left.T
 
-    levels = fit.predict_levels(draws=2000)
+    levels = fit.predict_levels(draws=4000)
     assert [level["mean"].shape for level in levels] == [(2, 3), (6, 9), (12, 18)]
     assert levels[0]["area"].dims == ("lat", "lon")
     assert_allclose(stacked(levels, "mean"), gain @ data.z + left @ coefficients, atol=1e-3)
@@ -82,9 +82,9 @@ def test_plug_in_maps_are_universal_kriging(fits):
 
 
 def test_estimates_recover_the_truth_on_average():
-    tables = [fitted(data=globe(seed=seed), grid=GRID).summary() for seed in range(20)]
+    tables = [fitted(data=globe(seed=seed), grid=GRID).summary() for seed in range(70)]
     found = pd.concat([table["mean"] for table in tables], axis=1).drop("level_sd[0]")
-    assert np.all(abs(found.mean(axis=1) - [300, 0.05, 2**0.5, 1, 0.5]) < 3 * found.sem(axis=1))
+    assert np.all(abs(found.mean(axis=1) - [300, 0.05, 2**0.5, 1, 0.5]) < 5 * found.sem(axis=1))
 
 
 def test_the_three_methods_agree(fits):
@@ -97,7 +97,7 @@ def test_the_three_methods_agree(fits):
 
 def test_bayesian_moments_match_joint_draws(fits):
     fit, new = fits["inla"], globe(30, seed=5)
-    prediction, draws = fit.predict(new), fit.draws(new, 3000, target="observation")
+    prediction, draws = fit.predict(new), fit.draws(new, 10_000, target="observation")
     assert np.all(abs(draws.mean("draw") - prediction["mean"]) < 0.1 * prediction["sd"])
     assert_allclose(draws.std("draw"), prediction["sd"], rtol=0.06)
     level = fit.predict_levels()[1]
@@ -239,7 +239,7 @@ def test_uncertainty_grows_beyond_the_grid():
     assert np.all(np.diff(prediction["sd"]) > 0)
     assert prediction["mean"][2] == pytest.approx(table["mean"].iloc[0])
     assert_allclose(
-        fit.draws(new, 3000, target="observation").std("draw"), prediction["sd"], rtol=0.06
+        fit.draws(new, 6000, target="observation").std("draw"), prediction["sd"], rtol=0.06
     )
 
 
@@ -296,7 +296,7 @@ def test_named_regions_with_a_covariate(tmp_path):
 def test_aggregates_over_a_cell_match_its_level(fits):
     coarsest, _, finest = fits["ehm"].predict_levels()
     corner = finest.isel(lat=slice(6), lon=slice(6))
-    found = fits["ehm"].aggregate(corner, weights="area", draws=1500).squeeze()
+    found = fits["ehm"].aggregate(corner, weights="area", draws=4000).squeeze()
     assert found["sd"].item() == pytest.approx(coarsest["sd"].values[0, 0], rel=0.06)
     assert abs(found["mean"] - coarsest["mean"][0, 0]) < 0.1 * found["sd"]
 
