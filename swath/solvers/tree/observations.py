@@ -33,8 +33,11 @@ class Observations:
     def by_cell(self) -> "Observations":
         """The same rows in the order of their cells, in which a large tree is read far faster."""
         order = np.argsort(self.cells, kind="stable")
-        columns = self.cells, self.value, self.design, self.known, self.relative
-        return Observations(*(np.take(x, order, axis=0) if np.ndim(x) else x for x in columns))
+        known, relative = (
+            np.take(x, order) if np.ndim(x) else x for x in (self.known, self.relative)
+        )
+        cells, value, design = self.cells[order], self.value[order], self.design[order]
+        return Observations(cells, value, design, known, relative)
 
     def condition(
         self, prior: TreePrior, parameters: Parameters, value: np.ndarray | None = None
