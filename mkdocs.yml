@@ -15,6 +15,7 @@ nav:
   - Choosing: choosing.md
   - Models:
       - Gaussian fields: mra.md
+      - Counts and other families: families.md
       - Spatial random effects: sre.md
       - Cloud: cloud.md
       - Mass-balanced tree: tree.md

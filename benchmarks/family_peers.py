@@ -1,7 +1,7 @@
 """MRAModel's families beside GPBoost's Vecchia-Laplace, on real data that are not Gaussian.
 
 Both get the same covariates and likelihood, and each its own defaults otherwise. GPBoost has 20
-neighbours and an exponential kernel. CRPS comes from 400 draws of each held-out value; for binary
+neighbours and an exponential kernel. CRPS comes from draws of each held-out value; for binary
 data it is the Brier score, and is exact. The table goes to results/family_peers.csv.
 """
 
@@ -22,7 +22,8 @@ from swath.geometry.space import embed
 from swath.results.scores import sample_crps
 
 RESULTS = Path(__file__).parent / "results" / "family_peers.csv"
-DRAWS = 400
+# A few large counts dominate a small set's score, so it gets more draws.
+DRAWN_VALUES, MOST_DRAWS = 20_000_000, 10_000
 
 type Forecast = tuple[np.ndarray, np.ndarray]
 
@@ -79,6 +80,10 @@ CASES = {
 }
 
 
+def _draws(rows: int) -> int:
+    return min(DRAWN_VALUES // rows, MOST_DRAWS)
+
+
 def by_swath(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> Forecast:
     model = swath.MRAModel(
         case.formula, train, coords=case.coords, family=case.family, **case.arguments
@@ -87,7 +92,7 @@ def by_swath(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> Forecast:
     mean = fit.predict(test)["mean"].values
     if case.family == "bernoulli":
         return mean, np.empty(0)
-    return mean, fit.draws(test, DRAWS, target="observation").values
+    return mean, fit.draws(test, _draws(len(test)), target="observation").values
 
 
 def by_gpboost(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> Forecast:
@@ -129,7 +134,7 @@ def _forecast(family: str, mean: np.ndarray, variance: np.ndarray, own: np.ndarr
         chance = 1 / (1 + np.exp(-mean[:, None] - np.sqrt(variance)[:, None] * nodes))
         return chance @ weights / weights.sum(), np.empty(0)
     rng = np.random.default_rng(1)
-    level = np.exp(rng.normal(mean, np.sqrt(variance), (DRAWS, len(mean))))
+    level = np.exp(rng.normal(mean, np.sqrt(variance), (_draws(len(mean)), len(mean))))
     if family == "poisson":
         draws = rng.poisson(level)
     elif family == "gamma":
