@@ -30,7 +30,10 @@ type Forecast = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Case:
-    """`split` is a column of the data, or the number of random folds and how many are scored."""
+    """`split` is a column of the data, or the number of random folds and how many are scored.
+
+    `most` caps the training rows, where the peer would be slow.
+    """
 
     data: str
     formula: str
@@ -39,6 +42,7 @@ class Case:
     likelihood: str
     split: str | tuple[int, int]
     arguments: dict[str, Any] = field(default_factory=dict)
+    most: int | None = None
 
     @property
     def response(self) -> str:
@@ -52,7 +56,7 @@ class Case:
         folds, scored = self.split
         fold = np.random.default_rng(0).permutation(len(table)) % folds
         for number in range(scored):
-            yield table[fold != number], table[fold == number]
+            yield table[fold != number][: self.most], table[fold == number]
 
 
 CLOUD = "modis_cloud_splits", "cloud ~ 1", ("x", "y"), "bernoulli", "bernoulli_logit"
@@ -68,7 +72,9 @@ CASES = {
         (5, 5),
         {"exposure": "person_years"},
     ),
-    "vapour": Case("modis_water_vapour", "vapour ~ 1", ("x", "y"), "gamma", "gamma", (2, 1)),
+    "vapour": Case(
+        "modis_water_vapour", "vapour ~ 1", ("x", "y"), "gamma", "gamma", (5, 1), most=20_000
+    ),
     "cod": Case(
         "pcod",
         "density ~ C(year) + poly(log(depth), 2)",
@@ -110,8 +116,8 @@ def by_gpboost(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> Forecast:
         gp_approx="vecchia",
         num_neighbors=20,
         likelihood=case.likelihood,
-        # Its default is iterative, and it advises this for small data.
-        matrix_inversion_method="cholesky" if len(train) < 5000 else "iterative",
+        # Its default is iterative, which it advises against on the other data.
+        matrix_inversion_method="cholesky" if case.family != "bernoulli" else "iterative",
         num_parallel_threads=2,
     )
     model.fit(y=train[case.response].to_numpy(float), X=design[old], offset=offset[old])
