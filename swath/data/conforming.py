@@ -15,6 +15,7 @@ from swath.data.grid import Grid, as_dataset, source_grid
 from swath.data.names import find_lon_lat, fold
 from swath.data.rows import Data, Layout, column_names
 from swath.data.times import holds_times, in_calendar, is_dates, time_values, times_like
+from swath.data.vector import holds_shapes, reprojected
 from swath.errors import DataWarning, warn
 from swath.geometry.space import embed
 
@@ -55,6 +56,9 @@ def conform(
         x, y = (numbers(frame, name) for name in axes.axes)
         places = axes.convert(x, y, layout.georeference)
         changed |= dict(zip(layout.georeference.axes, places, strict=True))
+        areas = layout.covering and layout.covering.footprint
+        if areas in frame and holds_shapes(frame[areas]):
+            changed[str(areas)] = reprojected(frame[areas], axes, layout.georeference)
     elif layout.georeference is None:
         _refuse_another_crs(new_grid, own_grid)
     for name in set(layout.inputs) - set(changed):

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from swath.data.names import find_lon_lat
-from swath.data.readers import hdf4, hdf5, netcdf, raster, table, workbook
+from swath.data.readers import hdf4, hdf5, netcdf, raster, table, vector, workbook
 from swath.data.readers.options import ReadOptions
 from swath.data.suspicious import warn_fill_values, warn_swapped_coordinates
 
 _Reader = Callable[[Path, ReadOptions], pd.DataFrame]
 _BINARY_SUFFIXES = (
     *(".nc", ".nc4", ".h5", ".he5", ".hdf", ".hdf5"),
-    *(".tif", ".tiff", ".parquet", ".xlsx"),
+    *(".tif", ".tiff", ".parquet", ".xlsx", ".gpkg", ".shp", ".geojson"),
 )
 
 
@@ -39,9 +39,10 @@ def read(
     """Read a local file into a DataFrame with one row per cell or point.
 
     The format is told from the file's contents: CSV or TSV (also compressed), Excel (.xlsx),
-    Parquet, NetCDF or Zarr, and with the ``geo`` extra GeoTIFF, JPEG 2000, HDF5 or HDF4. Missing
-    values become NaN. Dates become ``datetime64`` in UTC, or ``cftime`` objects in a model
-    calendar. A table read from a grid remembers it, so that predictions come back on that grid.
+    Parquet, NetCDF or Zarr, and with the ``geo`` extra GeoTIFF, JPEG 2000, HDF5 or HDF4, and as a
+    GeoDataFrame GeoJSON, GeoPackage or a shapefile. Missing values become NaN. Dates become
+    ``datetime64`` in UTC, or ``cftime`` objects in a model calendar. A table read from a grid
+    remembers it, so that predictions come back on that grid.
 
     Parameters
     ----------
@@ -52,7 +53,7 @@ def read(
         all of a table's, or all on a file's main grid.
     group
         The group of a NetCDF, Zarr or HDF file to read, if several hold a grid of their own; or the
-        sheet of a workbook.
+        sheet of a workbook, or the layer of a GeoPackage.
     missing
         Values that mark missing data though the file does not say so, such as ``-9999``.
     encoding, separator, decimal, dayfirst
@@ -131,6 +132,10 @@ def _choose_reader(path: Path) -> _Reader:
         return partial(raster.read_raster, driver="JP2OpenJPEG")
     if re.match(rb"PAR1[\x00-\x08\x15-\x1f]", start):
         return table.read_parquet
+    if start.startswith((b"SQLite format 3\0", b"\0\0\x27\x0a")):
+        return vector.read_vector
+    if path.suffix.lower() in (".geojson", ".json") and re.match(rb"(\xef\xbb\xbf)?\s*\{", start):
+        return vector.read_geojson
     if start.startswith(b"PK") and workbook.is_workbook(path):
         return workbook.read_workbook
     if path.suffix.lower() in _BINARY_SUFFIXES:

@@ -15,7 +15,7 @@ from swath.data.grid import Grid
 from swath.data.names import LONGITUDE_NAMES, fold
 
 # Any points rounded to a few decimals lie on some grid, but fill almost none of it.
-_LEAST_SHARE_FILLED = 0.1
+LEAST_SHARE_FILLED = 0.1
 # Coordinates in text files are rounded; this is the error allowed, in cells.
 _TOLERANCE = 0.05
 
@@ -53,7 +53,7 @@ def regular_grid_of(
         coords[name] = xr.Variable(name, found[0])
         positions.append(found[1])
     grid = Grid(tuple(axes), tuple(var.size for var in coords.values()), coords)
-    if len(frame) < _LEAST_SHARE_FILLED * grid.size:
+    if len(frame) < LEAST_SHARE_FILLED * grid.size:
         return None
     cells = np.ravel_multi_index(positions, grid.shape)
     return (grid, np.asarray(cells)) if np.bincount(cells).max() == 1 else None
@@ -94,7 +94,7 @@ def _even_axis(name: str, values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[n
         return None
     gaps = np.diff(distinct)
     step = gaps[gaps < 1.5 * gaps.min()].mean()
-    if np.ptp(distinct) / step > values.size / _LEAST_SHARE_FILLED:
+    if np.ptp(distinct) / step > values.size / LEAST_SHARE_FILLED:
         return None
     index = np.concatenate([[0], np.cumsum(np.rint(gaps / step))]).astype(np.intp)
     axis = np.interp(np.arange(index[-1] + 1), index, distinct)

@@ -1,7 +1,7 @@
 """From a user's table or grid to checked rows: locations, design matrix and response."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.checks import Flaw, describe_rows, numbers, refuse_rows
+from swath.data.covering import Covering
 from swath.data.design import Design, learn_design, response_values
 from swath.data.formula import Formula
 from swath.data.georeference import Georeference
@@ -16,6 +17,7 @@ from swath.data.grid import Grid, as_dataset, flatten, grid_of, remember_grid, s
 from swath.data.names import find_column, find_lon_lat
 from swath.data.suspicious import warn_fill_values, warn_swapped_coordinates
 from swath.errors import DataWarning, warn
+from swath.geometry.footprints import Shapes
 from swath.geometry.space import central_longitude, check_geometry, wrap_longitude
 
 type Data = pd.DataFrame | xr.Dataset | xr.DataArray
@@ -29,19 +31,22 @@ class Rows:
     """Complete rows of a table, ready for a model.
 
     `xy` is (longitude, latitude) in degrees on the sphere, whatever order the user gave, with
-    the longitudes wrapped around the data's centre. `y` is NaN where there is no response.
+    the longitudes wrapped around the data's centre. `y` is NaN where there is no response. If any
+    row is an area there are `shapes`, and its row of `design` is the mean over that area.
     """
 
     frame: pd.DataFrame
     xy: np.ndarray
     design: np.ndarray
     y: np.ndarray
+    shapes: Shapes | None = None
 
     def __len__(self) -> int:
         return len(self.xy)
 
     def __getitem__(self, index: slice | np.ndarray) -> Self:
-        return type(self)(self.frame.iloc[index], self.xy[index], self.design[index], self.y[index])
+        frame, shapes = self.frame.iloc[index], self.shapes and self.shapes[index]
+        return type(self)(frame, self.xy[index], self.design[index], self.y[index], shapes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +111,10 @@ def resolve_coords(coords: Sequence[str], geometry: str | None) -> tuple[tuple[s
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """How a model reads rows, as learned from its data. `inputs` are needed to predict."""
+    """How a model reads rows, as learned from its data. `inputs` are needed to predict.
+
+    A model that can average over areas has a `covering`.
+    """
 
     formula: Formula
     coords: tuple[str, ...]
@@ -114,6 +122,7 @@ class Layout:
     longitude_centre: float | None
     design: Design
     georeference: Georeference | None = None
+    covering: Covering | None = None
 
     def usable(self, frame: pd.DataFrame) -> np.ndarray:
         """Which rows have every input, at values that the model can predict from."""
@@ -138,9 +147,7 @@ class Layout:
     def _flaws(self, frame: pd.DataFrame) -> Iterator[Flaw]:
         """Each row's first reason to be unusable."""
         left = np.ones(len(frame), dtype=bool)
-        missing = (
-            Flaw(frame[n].isna().to_numpy(), f"Column {n!r} is missing", _FILL) for n in self.inputs
-        )
+        missing, frame = _missing_inputs(frame, self.inputs, self.covering)
         for flaw in (*missing, *_coordinate_flaws(frame, self.coords, self.longitude_centre)):
             yield flaw._replace(rows=flaw.rows & left)
             left &= ~flaw.rows
@@ -158,7 +165,10 @@ class Layout:
         frame, xy = _located(frame, self.coords, self.longitude_centre)
         has_response = all(name in frame for name in self.formula.response_columns)
         y = response_values(self.formula, frame) if has_response else np.full(len(frame), np.nan)
-        return Rows(frame, xy, self.design.matrix(frame), y)
+        if not self.covering or (shapes := self.covering.shapes(frame)) is None:
+            return Rows(frame, xy, self.design.matrix(frame), y)
+        parts, averaging = self.covering.parts(frame, shapes)
+        return Rows(frame, xy, averaging @ self.design.matrix(parts), y, shapes)
 
 
 def learn_layout(
@@ -167,8 +177,13 @@ def learn_layout(
     coords: tuple[str, ...],
     geometry: str,
     inputs: tuple[str, ...],
+    footprint: str | None = None,
+    time: str | None = None,
 ) -> tuple[Layout, Rows, np.ndarray]:
-    """The layout of a model's data, its observed rows, and the mask that picks them out."""
+    """The layout of a model's data, its observed rows, and the mask that picks them out.
+
+    `footprint` is the column of areas, in whichever frames have it, if the model takes areas.
+    """
     y = response_values(formula, frame)
     is_observed = ~np.isnan(y)
     if frame.empty:
@@ -179,10 +194,11 @@ def learn_layout(
             f"{len(frame):,} rows. A model needs at least {_FEWEST_OBSERVATIONS}."
         )
     observed = frame[is_observed]
-    for name in inputs:
-        refuse_rows(
-            observed, observed[name].isna().to_numpy(), f"Column {name!r} is missing", _FILL
-        )
+    covering = None
+    if footprint:
+        covering = Covering(frame, footprint, formula.term_columns, coords, geometry, time)
+    for flaw in _missing_inputs(observed, inputs, covering)[0]:
+        refuse_rows(observed, *flaw)
     warn_fill_values(observed, formula.columns)
     centre = None
     if geometry == "sphere":
@@ -190,9 +206,28 @@ def learn_layout(
         warn_swapped_coordinates(lon, lat, coords)
         centre = central_longitude(np.nan_to_num(lon, posinf=0, neginf=0))
     observed, xy = _located(observed, coords, centre)
-    design, matrix = learn_design(formula, observed)
-    layout = Layout(formula, coords, inputs, centre, design, georeference_along(frame, coords))
-    return layout, Rows(observed, xy, matrix, y[is_observed]), is_observed
+    covering = covering and replace(covering, longitude_centre=centre)
+    if covering and (shapes := covering.shapes(observed)) is not None:
+        parts, averaging = covering.parts(observed, shapes)
+        design, matrix = learn_design(formula, parts)
+        rows = Rows(observed, xy, averaging @ matrix, y[is_observed], shapes)
+    else:
+        design, matrix = learn_design(formula, observed)
+        rows = Rows(observed, xy, matrix, y[is_observed])
+    reference = georeference_along(frame, coords)
+    return Layout(formula, coords, inputs, centre, design, reference, covering), rows, is_observed
+
+
+def _missing_inputs(
+    frame: pd.DataFrame, inputs: Sequence[str], covering: Covering | None
+) -> tuple[list[Flaw], pd.DataFrame]:
+    """Where each input is missing, and the frame with what its areas can borrow filled in."""
+    cure = _FILL
+    if covering and covering.footprint in frame:
+        frame = covering.filled(frame)
+        cure += " A footprint takes a missing covariate from the data's points inside it, if any."
+    flaws = [Flaw(frame[n].isna().to_numpy(), f"Column {n!r} is missing", cure) for n in inputs]
+    return flaws, frame
 
 
 def georeference_along(frame: pd.DataFrame, coords: Sequence[str]) -> Georeference | None:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.times import as_datetimes, calendar_date, first_value, zone_of
+from swath.errors import import_geo
 
 
 def encode_column(column: pd.Series, dim: str = "row") -> xr.Variable:
@@ -69,7 +70,7 @@ def storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """A level that JSON lacks. Dates keep their type, and anything else becomes its text."""
+    """A level that JSON lacks. Dates and shapes keep their type; all else becomes its text."""
     if isinstance(value, cftime.datetime):
         return {"calendar": value.calendar, "date": [*value.timetuple()[:6], value.microsecond]}
     if isinstance(value, pd.Period):
@@ -78,12 +79,16 @@ def _plain(value: Any) -> Any:
         return {"time": value.isoformat(), "zone": zone_of(pd.Series([value]))}
     if isinstance(value, datetime.date):
         return {"date": value.timetuple()[:3]}
+    if hasattr(value, "wkb_hex"):
+        return {"wkb": value.wkb_hex}
     return value.item() if isinstance(value, np.number | np.bool_) else str(value)
 
 
 def _typed(entry: dict[str, Any]) -> Any:
     if "calendar" in entry:
         return calendar_date(entry["date"], entry["calendar"])
+    if "wkb" in entry:
+        return import_geo("shapely", "Opening a fit with polygons").from_wkb(entry["wkb"])
     if "period" in entry:
         return pd.Period(ordinal=entry["ordinal"], freq=entry["period"])
     if "time" in entry:

@@ -10,14 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.atomic import atomic_path, check_writable
-from swath.data.georeference import mapping_name
+from swath.data.georeference import Georeference, mapping_name
 from swath.data.grid import as_dataset, flatten, grid_of, source_grid
 from swath.data.regular import horizontal_axes, regular_grid_of
 from swath.data.times import holds_times
 from swath.data.unpacking import unpack
+from swath.data.vector import geo_frame, geometry_name
 from swath.data.writers.geotiff import north_up, write_geotiff
 from swath.data.writers.netcdf import storable, write_netcdf
 from swath.data.writers.table import write_parquet, write_text
+from swath.data.writers.vector import DRIVERS, shapes_as_text, write_vector
 
 # GDAL keeps what a GeoTIFF cannot, such as a rotated pole, in a file beside it, and believes that.
 _SIDECAR = ".aux.xml"
@@ -31,6 +33,9 @@ _FORMATS = {
     ".tsv": "tsv",
     ".tsv.gz": "tsv",
     ".parquet": "parquet",
+    ".geojson": "geojson",
+    ".gpkg": "geopackage",
+    ".shp": "shapefile",
 }
 
 
@@ -38,8 +43,9 @@ def write(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathL
     """Write a ``result``, such as predictions or any table, in the format that ``path`` ends in.
 
     The endings are ``.nc`` (CF NetCDF), ``.tif`` (GeoTIFF, with the ``geo`` extra), ``.csv`` and
-    ``.tsv`` (either with ``.gz``), and ``.parquet``. Points that are cells of a regular grid go to
-    NetCDF and GeoTIFF as that grid. An interrupted write leaves any old file whole.
+    ``.tsv`` (either with ``.gz``), ``.parquet``, and with the ``geo`` extra ``.geojson``, ``.gpkg``
+    and ``.shp``. Points that are cells of a regular grid go to NetCDF and GeoTIFF as that grid. An
+    interrupted write leaves any old file whole.
 
     Examples
     --------
@@ -48,6 +54,11 @@ def write(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathL
     if isinstance(result, str | os.PathLike):
         raise ValueError("Give the result first and the path second: swath.write(result, path).")
     kind, result = output_format(path), as_dataset(result)
+    if kind in DRIVERS:
+        return write_vector(_as_shapes(result), path, kind)
+    if geometry_name(result) and kind == "geotiff":
+        raise ValueError("A GeoDataFrame is no grid. Write it as .gpkg, .geojson, .shp or a table.")
+    result = shapes_as_text(result) if isinstance(result, pd.DataFrame) else result
     with atomic_path(path, _SIDECAR if kind == "geotiff" else None) as partial:
         if kind == "netcdf":
             write_netcdf(as_grid(result), partial)
@@ -75,6 +86,8 @@ def check_output(locations: xr.Dataset, path: str | os.PathLike[str]) -> None:
         north_up(as_grid(locations))
     elif output_format(path) == "netcdf":
         storable(as_grid(locations))
+    elif output_format(path) in DRIVERS:
+        _as_shapes(locations)
 
 
 def as_grid(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
@@ -150,6 +163,11 @@ def _as_dataset(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     for name, values in dataset.data_vars.items():
         values.attrs.update(grid.attrs.get(str(name), {}))
     return dataset.reset_index(list(grid.stacked))
+
+
+def _as_shapes(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:
+    reference = Georeference.of_dataset(result) if isinstance(result, xr.Dataset) else None
+    return geo_frame(_as_table(result), reference)
 
 
 def _as_table(result: xr.Dataset | pd.DataFrame) -> pd.DataFrame:

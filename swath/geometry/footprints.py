@@ -84,7 +84,7 @@ def check_nodes(nodes: Any) -> int | None:
     """The argument `footprint_nodes`."""
     if nodes is not None and (not isinstance(nodes, Real) or nodes not in NODE_COUNTS):
         raise ValueError(f"footprint_nodes must be one of {NODE_COUNTS}, not {nodes!r}.")
-    return None if nodes is None else int(nodes)
+    return None if nodes is None else NODE_COUNTS[NODE_COUNTS.index(nodes)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +95,12 @@ class Shapes:
     polygons: np.ndarray
 
     @classmethod
-    def read(cls, values: Any, rows: int, geometry: str, labels: Any = None) -> Self:
+    def read(cls, values: Any, xy: np.ndarray, geometry: str, labels: Any = None) -> Self:
         """From one diameter, or for each row a polygon, its WKT, a diameter or nothing.
 
         Errors name rows by their `labels`, and otherwise by their positions.
         """
+        rows = len(xy)
         given = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
         if given.shape not in ((), (rows,)):
             raise ValueError(
@@ -114,12 +115,21 @@ class Shapes:
             diameters = np.array([_diameter(value) for value in given], dtype=float)
             others = np.isneginf(diameters)
             if others.any():
-                shapes = polygons.checked(np.where(others, given, None), geometry, refuse)
+                shapes[others] = given[others]
+                shapes = polygons.checked(shapes, geometry, refuse)
                 diameters[others] = 0.0
         most = np.pi * EARTH_RADIUS_KM if geometry == "sphere" else np.inf
         cure = "A number is a disc's diameter, in kilometres on the sphere; 0 or NaN is a point."
         refuse((diameters < 0) | (diameters >= most), "is a negative or impossible size", cure)
+        if xy.shape[1] != 2 and (np.nan_to_num(diameters).any() or shapes.any()):
+            raise ValueError(f"Footprints need two spatial coordinates, not {xy.shape[1]}.")
+        if shapes.any():
+            cure = "The CRSs are mixed, or the coordinates swapped. Give both in one CRS."
+            refuse(polygons.astray(xy, shapes, geometry), "is far from its row's place", cure)
         return cls(np.nan_to_num(diameters), shapes)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        return type(self)(self.diameters[rows], self.polygons[rows])
 
     @cached_property
     def is_polygon(self) -> np.ndarray:
@@ -133,11 +143,9 @@ class Shapes:
         """The nodes, given the rows' places. None if every row is a point."""
         if not self.is_area.any():
             return None
-        if xy.shape[1] != 2:
-            raise ValueError(f"Footprints need two spatial coordinates, not {xy.shape[1]}.")
-        nodes = nodes or default_nodes(np.count_nonzero(self.is_area))
+        nodes = nodes or default_nodes(int(self.is_area.sum()))
         points, discs = np.flatnonzero(~self.is_area), np.flatnonzero(self.diameters)
-        on_discs = offset_places(xy[discs], self.diameters[discs], _unit_disc(nodes), geometry)
+        on_discs = _on_discs(xy[discs], self.diameters[discs], _unit_disc(nodes), geometry)
         parts = [
             (points, xy[points], np.ones(len(points))),
             (np.repeat(discs, nodes), on_discs.reshape(-1, 2), np.ones(len(discs) * nodes)),
@@ -152,8 +160,9 @@ class Shapes:
         outlines, discs = self.polygons.copy(), np.flatnonzero(self.diameters)
         turns = np.linspace(0, 2 * np.pi, 48, endpoint=False)
         rim = np.column_stack([np.cos(turns), np.sin(turns)])
-        rings = offset_places(xy[discs], self.diameters[discs], rim, geometry)
-        outlines[discs] = polygons.shapely().polygons(rings)
+        rings = _on_discs(xy[discs], self.diameters[discs], rim, geometry)
+        if len(discs):
+            outlines[discs] = polygons.shapely().polygons(rings)
         return outlines
 
 
@@ -163,7 +172,7 @@ def _diameter(value: Any) -> float:
         return np.nan
     if isinstance(value, Real | str) and not isinstance(value, bool):
         try:
-            return max(float(value or "nan"), -1.0) if value != 0 else 0.0
+            return max(float("nan" if value == "" else value), -1.0)
         except ValueError:
             pass
     return -np.inf
@@ -179,7 +188,7 @@ def _unit_disc(count: int) -> np.ndarray:
     return np.vstack([half, -half])
 
 
-def offset_places(
+def _on_discs(
     centres: np.ndarray, diameters: np.ndarray, pattern: np.ndarray, geometry: str
 ) -> np.ndarray:
     """A pattern of points in the unit disc, laid on each disc so as to keep its areas."""

@@ -38,7 +38,8 @@ def parsed(values: np.ndarray) -> np.ndarray:
     """Shapely objects from themselves or from WKT, and None from anything else."""
     library = shapely()
     text = np.array([isinstance(value, str) for value in values], dtype=bool)
-    shapes = np.where(library.is_geometry(values), values, None)
+    shapes = values.astype(object)
+    shapes[~library.is_geometry(shapes)] = None
     shapes[text] = library.from_wkt(values[text], on_invalid="ignore")
     return shapes
 
@@ -68,7 +69,7 @@ def _joined(shapes: np.ndarray) -> np.ndarray:
     """Undo the jump of 360° in a polygon that straddles the seam of its longitudes."""
     library, shapes = shapely(), shapes.copy()
     west, _, east, _ = library.bounds(shapes).T
-    for row in np.flatnonzero(east - west > 180):
+    for row in np.flatnonzero((east - west > 180) & (library.get_dimensions(shapes) == 2)):
         corners = library.get_coordinates(shapes[row])
         corners[:, 0] = wrap_longitude(corners[:, 0], corners[0, 0])
         if 0 < np.ptp(corners[:, 0]) < 180:
@@ -78,9 +79,9 @@ def _joined(shapes: np.ndarray) -> np.ndarray:
     return shapes
 
 
-def centres(shapes: np.ndarray) -> np.ndarray:
+def centres(shapes: np.ndarray, geometry: str) -> np.ndarray:
     """The centroids, with NaN for a shape that is None or empty."""
-    library = shapely()
+    library, shapes = shapely(), _joined(shapes) if geometry == "sphere" else shapes
     return library.bounds(library.centroid(shapes))[:, :2]
 
 
@@ -151,3 +152,36 @@ def _variances(shape: Any) -> np.ndarray:
     a, b = corners[:-1], corners[1:]
     cross = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) * (np.diff(ring) == 0)
     return cross @ (a * a + a * b + b * b) / (6 * cross.sum())
+
+
+def as_text(values: np.ndarray) -> np.ndarray:
+    """WKT, with every digit, in place of the shapely objects among the values."""
+    library, texts = shapely(), values.astype(object)
+    shapes = library.is_geometry(texts)
+    texts[shapes] = library.to_wkt(texts[shapes], rounding_precision=-1)
+    return texts
+
+
+def meetings(
+    shapes: np.ndarray, others: np.ndarray, geometry: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pairs that meet: both positions, and the first shape in the second's longitudes."""
+    library = shapely()
+    copies = [shapes]
+    if geometry == "sphere":
+        copies += [
+            library.transform(shapes, lambda at, t=t: at + np.array([t, 0])) for t in (-360, 360)
+        ]
+    every = np.concatenate(copies)
+    first, second = library.STRtree(others).query(every, predicate="intersects")
+    return first % len(shapes), second, every[first]
+
+
+def astray(xy: np.ndarray, shapes: np.ndarray, geometry: str) -> np.ndarray:
+    """Which places lie well outside the bounds of their own shapes."""
+    box = shapely().bounds(shapes)
+    middle, size = (box[:, :2] + box[:, 2:]) / 2, (box[:, 2:] - box[:, :2]).max(axis=1)
+    away = xy - middle
+    if geometry == "sphere":
+        away[:, 0] = wrap_longitude(away[:, 0])
+    return np.abs(away).max(axis=1) > 2 * size + 1e-4 * np.abs(xy).max(axis=1)

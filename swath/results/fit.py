@@ -211,7 +211,7 @@ class Fit[P: Predictor]:
         threshold: float | None = None,
         draws: int = 500,
         random_seed: Any = None,
-    ) -> xr.Dataset:
+    ) -> Any:
         """Means over regions, with uncertainty from joint draws of the field.
 
         Parameters
@@ -220,10 +220,11 @@ class Fit[P: Predictor]:
             A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
             row of the model's data, gaps included.
         by
-            A column of `new`, a list of columns, or an array with a label per row. Left out, all
-            rows form one region.
+            A column of `new`, a list of columns, an array with a label per row, or a GeoDataFrame
+            of polygons. Left out, all rows form one region.
         weights
-            A column or an array, such as cell areas. Left out, rows count equally.
+            A column or an array, such as cell areas. Left out, rows count equally. In a polygon,
+            a cell's weight is also multiplied by the true area that it has inside.
         target
             "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
             scale).
@@ -238,7 +239,8 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        `mean`, `sd`, `lower`, `upper` and the `count` of rows, for each region.
+        `mean`, `sd`, `lower`, `upper` and the `count` of rows, for each region: a Dataset, or for
+        polygons their GeoDataFrame with those columns, which `.plot("mean")` maps.
         """
         check_interval(interval)
         regions = regions_of(self.model, new, by, weights)
@@ -249,7 +251,7 @@ class Fit[P: Predictor]:
         if threshold is not None:
             summary["p_exceed"] = (means > threshold).mean(axis=0)
         result = self._described(regions.dataset(summary), target)
-        return result.assign_attrs(interval=interval, draws=draws)
+        return regions.result(result.assign_attrs(interval=interval, draws=draws))
 
     def score(self, test: Data, interval: float = 0.95) -> dict[str, float]:
         """How well the fit predicts held-out measurements.

@@ -12,8 +12,9 @@ import xarray as xr
 from numpy.random import Generator
 
 from swath.data.formula import parse_formula
+from swath.data.gathering import Gathering, Sources, check_footprint, footprint_column
 from swath.data.names import list_names
-from swath.data.rows import Data, Rows, learn_layout, resolve_coords, select_columns
+from swath.data.rows import Rows, learn_layout, resolve_coords
 from swath.results.predictive import Summary
 
 
@@ -52,6 +53,8 @@ class Fittable(ABC):
     gaussian: bool = True
     #: The column of times, in a model that has one.
     time: str | None = None
+    #: Whether a row may be the average over an area.
+    _takes_areas: bool = False
     #: The methods, and "predict", that can spread their work over a Dask cluster.
     _on_cluster: tuple[str, ...] = ()
     priors: dict[str, Any]
@@ -63,12 +66,14 @@ class Fittable(ABC):
     def __init__(
         self,
         formula: str,
-        data: Data,
+        data: Sources,
         *,
         coords: Sequence[str],
         geometry: str | None = None,
         inputs: Sequence[str] = (),
         extras: Sequence[str] = (),
+        sensor: str | None = None,
+        footprint: Any = False,
     ) -> None:
         """`inputs` are further columns that every row needs; new rows may lack the `extras`."""
         self.formula = formula
@@ -76,10 +81,23 @@ class Fittable(ABC):
         self.coords, self.geometry = resolve_coords(coords, geometry)
         needed = tuple(dict.fromkeys([*self.coords, *parsed.term_columns, *inputs]))
         self.optional_columns = (*parsed.response_columns, *extras)
-        table = select_columns(data, [*self.optional_columns, *needed])
+        self._gathering = Gathering(
+            self.coords,
+            self.geometry,
+            required=[*self.optional_columns, *needed],
+            responses=parsed.response_columns,
+            covariates=[n for n in parsed.term_columns if n not in (*self.coords, self.time)],
+            sensor=sensor,
+            footprint=check_footprint(footprint),
+            areas=self._takes_areas,
+        )
+        table, self._footprint = self._gathering.gather(data)
         self.data, self.grid = table.frame, table.grid
+        areas = footprint_column(self._footprint) if self._takes_areas else None
+        if isinstance(self._footprint, str):
+            self.optional_columns += (self._footprint,)
         self.layout, self.observed, self.is_observed = learn_layout(
-            parsed, self.data, self.coords, self.geometry, needed
+            parsed, self.data, self.coords, self.geometry, needed, areas, self.time
         )
         self.design = self.layout.design
         #: The observed variable's name in `pymc_model` and in the DataTree.
@@ -126,7 +144,7 @@ class Fittable(ABC):
     def pymc_model(self, model: Any) -> None:
         self._hierarchy.pymc_model = model
 
-    def with_data(self, data: Data) -> Self:
+    def with_data(self, data: Sources) -> Self:
         """The same model on other data.
 
         Parameters

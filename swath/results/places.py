@@ -1,15 +1,19 @@
 """The rows that a prediction is for, and the way back to the user's table or grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from swath.data.conforming import conform, foreign_axes, warn_if_far
+from swath.data.gathering import CELL, is_mapping
 from swath.data.georeference import Georeference
 from swath.data.grid import as_dataset, count_cells
-from swath.data.rows import Data, Rows, Table, select_columns
+from swath.data.rows import Data, Rows, Table
+from swath.data.vector import geometry_name, holds_shapes
+from swath.geometry.polygons import as_text, parsed, shapely
 from swath.results.fittable import Fittable
 from swath.results.memory import require_memory
 
@@ -30,6 +34,7 @@ class Places:
     labels: tuple[str, ...]
     inherited: Georeference | None = None
     time: str | None = None
+    footprint: str | None = None
 
     def dataset(self, variables: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Values for `rows`, with any leading `draw` axis, on the grid or along `row`."""
@@ -39,6 +44,9 @@ class Places:
             coords = {name: (dim, frame[name].to_numpy()) for name in self.labels}
             if self.time:
                 coords[self.time] += ({"axis": "T"},)  # type: ignore[assignment]
+            if self.footprint in frame and holds_shapes(frame[self.footprint]):
+                shapes = parsed(frame[self.footprint].to_numpy())
+                coords["geometry"] = dim, np.where(shapes.astype(bool), as_text(shapes), "")
             index = frame.index if frame.index.nlevels == 1 else range(len(frame))
             result = xr.Dataset(coords={**coords, dim: np.asarray(index)})
             dims, shape, attrs = (dim,), (len(frame),), {}
@@ -65,12 +73,14 @@ def find_places(
     layout, responses = model.layout, model.layout.formula.response_columns
     response = responses if observed_only else ()
     source = as_dataset(model.data if new is None else new)
-    axes = None if new is None else foreign_axes(layout, source, [*responses, *layout.inputs])
+    # A GeoDataFrame is brought to the model's own axes as it is gathered.
+    as_given = new is not None and not (is_mapping(new) or geometry_name(new))
+    axes = foreign_axes(layout, source, [*responses, *layout.inputs]) if as_given else None
     located, inputs = locating_columns(model, axes)
     required = [*response, *inputs, *also]
     if isinstance(source, xr.Dataset):
         _require_memory(model, count_cells(source, required), len(required))
-    table = select_columns(source, required, model.optional_columns)
+    table = _gathered(model, source, required, located, is_own=new is None, measured=observed_only)
     frame = table.frame
     if new is None:
         table = Table(frame, model.grid)
@@ -91,7 +101,34 @@ def find_places(
         warn_if_far(rows.xy, model.observed.xy, layout)
     inherited = axes if axes and axes.mapping else layout.georeference
     labels = (*located, *([model.time] if model.time else []))
-    return Places(table, kept, rows, labels, inherited, model.time)
+    footprint = layout.covering.footprint if layout.covering else None
+    return Places(table, kept, rows, labels, inherited, model.time, footprint)
+
+
+def _gathered(
+    model: Fittable, data: Any, required: list[str], coords: list[str], is_own: bool, measured: bool
+) -> Table:
+    """New rows are points unless they bring footprints.
+
+    But held-out measurements, and a named sensor's grid, have footprints like the data's.
+    """
+    covering, shapes, least_cell = model.layout.covering, model.observed.shapes, None
+    footprint: Any = covering.footprint if covering else False
+    if measured and isinstance(model._footprint, float):
+        footprint = model._footprint
+    elif model._footprint == CELL and (measured or is_mapping(data)) and not is_own:
+        cells = shapes.polygons[shapes.is_polygon] if shapes else []
+        least_cell = 0.5 * shapely().area(cells).min() if len(cells) else None
+    wanted = replace(
+        model._gathering,
+        coords=tuple(coords),
+        required=required,
+        optional=model.optional_columns,
+        footprint=footprint,
+        layout=model.layout,
+        least_cell=least_cell,
+    )
+    return wanted.gather(data)[0]
 
 
 def locating_columns(model: Fittable, axes: Georeference | None) -> tuple[list[str], list[str]]:

@@ -12,16 +12,33 @@ from scipy import sparse
 from swath.data.checks import refuse_rows
 from swath.data.rows import Data, Rows
 from swath.results.fittable import Fittable
+from swath.results.overlaps import as_polygons, overlaps
 from swath.results.places import Places, find_places
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`averaging` (region, row) turns values at `rows` into the means of the labelled regions."""
+    """`averaging` (region, row) turns values at `rows` into the means of the labelled regions.
+
+    If they are polygons, `mapped` is the GeoDataFrame of them all, and `labels` has the positions
+    of those that hold any row.
+    """
 
     labels: pd.Index
     rows: Rows
     averaging: sparse.csr_array
+    mapped: Any = None
+
+    def result(self, dataset: xr.Dataset) -> Any:
+        """For polygons, their GeoDataFrame with the results as columns."""
+        if self.mapped is None:
+            return dataset
+        table = dataset.to_dataframe().reindex(range(len(self.mapped))).set_axis(self.mapped.index)
+        table["count"] = table["count"].fillna(0).astype(int)
+        result = self.mapped.rename(columns={name: f"{name}_input" for name in table})
+        result = result.assign(**{str(name): column.array for name, column in table.items()})
+        result.attrs = dict(dataset.attrs)
+        return result
 
     def dataset(self, variables: Mapping[str, np.ndarray]) -> xr.Dataset:
         """A value per region, and its `count` of rows, with a dimension per defining column."""
@@ -67,6 +84,8 @@ def _values(places: Places, choice: Any, argument: str) -> pd.Series:
 
 def regions_of(model: Fittable, new: Data | None, by: Any, weights: Any) -> Regions:
     """Group the rows of `new` as `Fit.aggregate` describes. Rows with no label are left out."""
+    if (mapped := as_polygons(by)) is not None:
+        return _within_polygons(model, new, mapped, weights)
     if isinstance(by, list | tuple):
         are_names = len(by) <= 3 and all(isinstance(name, str) for name in by)
         by = tuple(by) if are_names else np.asarray(by)
@@ -84,13 +103,34 @@ def regions_of(model: Fittable, new: Data | None, by: Any, weights: Any) -> Regi
         labels = labels.set_names([key.name for key in keys])
 
     rows = places.rows[inside]
-    size = np.ones(len(rows))
-    if weights is not None:
-        size = _values(places, weights, "weights").to_numpy(dtype=float)[inside]
-        bad = ~(np.isfinite(size) & (size >= 0))
-        refuse_rows(rows.frame, bad, "weights= is missing or negative", "Mend those values.")
+    size = _weights(places, weights, inside)
+    return Regions(labels, rows, _averaging(labels, codes, np.arange(len(rows)), size))
+
+
+def _within_polygons(model: Fittable, new: Data | None, mapped: Any, weights: Any) -> Regions:
+    places = find_places(model, new, also=_column_names(weights))
+    region, row, area = overlaps(model, places, mapped)
+    held, codes = np.unique(region, return_inverse=True)
+    inside, columns = np.unique(row, return_inverse=True)
+    size = area * _weights(places, weights, inside)[columns]
+    averaging = _averaging(mapped.index[held], codes, columns, size)
+    return Regions(pd.Index(held, name="region"), places.rows[inside], averaging, mapped)
+
+
+def _weights(places: Places, weights: Any, inside: np.ndarray) -> np.ndarray:
+    frame = places.rows.frame.iloc[inside]
+    if weights is None:
+        return np.ones(len(frame))
+    size = _values(places, weights, "weights").to_numpy(dtype=float)[inside]
+    bad = ~(np.isfinite(size) & (size >= 0))
+    refuse_rows(frame, bad, "weights= is missing or negative", "Mend those values.")
+    return size
+
+
+def _averaging(
+    labels: pd.Index, codes: np.ndarray, columns: np.ndarray, size: np.ndarray
+) -> sparse.csr_array:
     totals = np.bincount(codes, size)
     if (totals == 0).any():
         raise ValueError(f"The weights of region {labels[np.argmin(totals)]!r} are all zero.")
-    averaging = sparse.csr_array((size / totals[codes], (codes, np.arange(len(rows)))))
-    return Regions(labels, rows, averaging)
+    return sparse.csr_array((size / totals[codes], (codes, columns)))

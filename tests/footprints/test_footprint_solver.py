@@ -25,7 +25,7 @@ def mixed_rows(rng, geometry, points=150, areas=12, nodes=16):
     values += [shapely.box(x - 1, y - 2, x + 1, y + 2) for x, y in boxes]
     values += [shapely.Polygon(at + np.array([[-2, -1], [3, -1], [-1, 2]])) for at in triangles]
     mix = rng.permutation(len(xy))
-    shapes = Shapes.read([values[i] for i in mix], len(xy), geometry)
+    shapes = Shapes.read([values[i] for i in mix], xy[mix], geometry)
     return xy[mix], shapes.footprints(xy[mix], geometry, nodes)
 
 

@@ -122,7 +122,8 @@ class _Walk:
                 links = child_rows(partition, index, block.tree.extras)
                 stack[-2:] = [_joined(front, stack[-2:], links)]
             else:
-                stack.append(self._leaf(front, *self.sites.spans[index], observed=True))
+                start, stop = self.sites.spans[index]
+                stack.append(self._leaf(front, start, stop, observed=True))
         return stack[0]
 
     def _leaf(self, front: Front, start: int, stop: int, observed: bool = False) -> _Sums | None:

@@ -1,0 +1,39 @@
+"""GeoJSON, GeoPackage and shapefiles, as GeoDataFrames."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from swath.data.names import LATITUDE_NAMES, LONGITUDE_NAMES, find_column, fold, list_names
+from swath.data.readers.options import ReadOptions
+from swath.errors import import_geo
+
+# A model takes these from the geometry, so a file need not have them.
+_COORDINATES = {*LONGITUDE_NAMES, *LATITUDE_NAMES, "x", "y", "easting", "northing", "geometry"}
+
+
+def read_vector(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """One layer, which `group` names if there are several."""
+    library = import_geo("pyogrio", "Reading GeoJSON, GeoPackage or shapefiles")
+    import_geo("geopandas", "Reading GeoJSON, GeoPackage or shapefiles")
+    layers = [str(name) for name, kind in library.list_layers(path) if kind]
+    if options.group is None and len(layers) != 1:
+        raise ValueError(f"Its layers are {list_names(layers)}. Choose one with group=.")
+    layer = find_column(layers, options.group or layers[0], kind="layer")
+    frame = library.read_dataframe(path, layer=layer, encoding=options.encoding)
+    if options.columns is None or options.carry_others:
+        return frame
+    needed = [name for name in options.columns if fold(name) not in _COORDINATES]
+    wanted = replace(options, columns=needed, optional=[*options.columns, *options.optional])
+    return frame[list(dict.fromkeys([*wanted.select(frame), "geometry"]))]
+
+
+def read_geojson(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """As `read_vector`, unless GDAL would fetch the CRS from a link."""
+    if re.search(
+        rb'"crs"\s*:\s*\{(?:[^{}]|\{[^{}]*\})*?"type"\s*:\s*"(?:link|url)"', path.read_bytes(), re.I
+    ):
+        raise ValueError("Its CRS is a link, and swath fetches nothing. Give the CRS by name.")
+    return read_vector(path, options)
