@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import swath
+from swath.inference.objective import Objective
 
 XY = ("x", "y")
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -106,8 +107,9 @@ def test_a_large_model_with_no_mode_says_so():
     with pm.Model() as model:
         effects = pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=400)
         pm.Normal("z", effects, observed=np.random.default_rng(0).normal(size=400))
-    with pytest.warns(swath.ConvergenceWarning):
-        assert not swath.ehm(model, progressbar=False).attrs["converged"]
+    with pytest.raises(ValueError, match="'effects' is a latent field with 400"):
+        swath.ehm(model, progressbar=False)
+    assert Objective(model, jacobian=False).find_mode(curvature=False).problem
 
 
 def test_arviz_ranks_models_by_their_draws_and_a_plug_in_has_none(fit, table):
