@@ -5,13 +5,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from common import growth, run_case, timed
 
 import swath
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "paper_replications"))
-from cloud_scenes import DATA_MODEL, draw_scene, draw_weights, pixel_centres
+from cloud_scenes import DATA_MODEL, FINE_SCALE_SD, draw_scene, draw_weights, pixel_centres
 
 SHAPE = (2030, 1354)
 
@@ -34,31 +35,29 @@ def simulate_granule() -> tuple[xr.Dataset, swath.Basis]:
     return scene.assign({k: (("y", "x"), v.reshape(SHAPE)) for k, v in extras.items()}), basis
 
 
-def granule(method: str, covariance: str) -> None:
-    """The fit, every map, and the 5 x 5 cloud fractions."""
+def granule(method: str, covariance: str | None, rows: int | None = None) -> None:
+    """The fit, every map, and the 5 x 5 cloud fractions. With no `covariance`, on the MRA."""
     scene, basis = simulate_granule()
+    scene = scene.isel(y=slice(rows))
+    formula, options = "clear ~ lat + glint", {"field": "mra"}
+    if covariance is not None:
+        papers = {"basis": basis, "extra_basis": ["glint"], "coarse_covariates": True}
+        formula, options = "clear ~ lat", papers | {"covariance": covariance}
     with timed("total"):
         with timed("fit"):
-            model = swath.CloudModel(
-                "clear ~ lat",
-                scene,
-                coords=("x", "y"),
-                basis=basis,
-                covariance=covariance,
-                extra_basis=["glint"],
-                coarse_covariates=True,
-            )
+            model = swath.CloudModel(formula, scene, coords=("x", "y"), **options)
             fit = model.fit(method, random_seed=1, progressbar=False)
         with timed("maps"):
             process, latent = fit.predict(target="process"), fit.predict(target="latent")
         with timed("cloud fractions"):
             blocks = fit.cloud_fraction(block=5)
 
-    print(f"{scene.clear.size:,} pixels, r = {model.basis.size}, ", end="")
-    print(f"{len(model.coefficient_names)} covariates, converged: {fit.converged}")
+    size = "" if covariance is None else f"r = {model.basis.size}, "
+    print(f"{scene.clear.size:,} pixels, {size}{len(model.coefficient_names)} covariates")
+    print(f"converged: {fit.converged}")
     print("maps:", *process, "and on the link scale", *latent)
-    table = fit.summary().loc[[*DATA_MODEL, "fine_scale_sd"]].dropna(axis=1)
-    print(table.assign(truth=[*DATA_MODEL.values(), 1.0]).round(4))
+    table = fit.summary()[["mean"]]
+    print(table.assign(truth=pd.Series(DATA_MODEL | {"fine_scale_sd": FINE_SCALE_SD})).round(4))
     inside = (process.lower < scene.p) & (scene.p < process.upper)
     print(f"coverage of the clear-sky probability: {inside.mean():.4f}")
     truth = scene.cloudy.coarsen(x=5, y=5, boundary="pad").mean().values
@@ -84,6 +83,8 @@ if __name__ == "__main__":
             "granule": partial(granule, "ehm", "structured"),
             "granule-unstructured": partial(granule, "ehm", "unstructured"),
             "granule-inla": partial(granule, "inla", "structured"),
+            "granule-mra": partial(granule, "ehm", None),
+            "strip-mra": partial(granule, "ehm", None, 100),
             "scaling": partial(growth, fit_and_predict, 900, 100_000),
         }
     )

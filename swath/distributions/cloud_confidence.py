@@ -13,7 +13,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from swath.custom_ops.logit_normal import MarginalLogitOp
-from swath.solvers.cloud.pixels import INSIDE
+from swath.solvers.cloud.reading import INSIDE
 
 
 class CloudConfidenceRV(SymbolicRandomVariable):

@@ -40,13 +40,14 @@ def test_fit_fills_a_grid_and_predict_repeats_it(swath_command, scene, model):
     xr.testing.assert_allclose(xr.load_dataset("again.nc")["sd"], filled["sd"])
 
 
-def test_cloud_model(swath_command, scene):
+@pytest.mark.parametrize("field", ["--resolutions 1", "--field mra --knots 8"])
+def test_cloud_model(swath_command, scene, field):
     rng = np.random.default_rng(1)
     clear = scene + rng.normal(size=scene.shape) > 280
     confidence = np.abs(clear - rng.beta(1, 6, scene.shape) * (rng.random(scene.shape) < 0.5))
     confidence.rename("clear").to_netcdf("mask.nc")
     done = swath_command(
-        "fit mask.nc --formula 'clear ~ 1' --model cloud --method ehm --resolutions 1 "
+        f"fit mask.nc --formula 'clear ~ 1' --model cloud --method ehm {field} "
         "--target process --out sky.nc"
     )
     assert done.status == 0, done.err

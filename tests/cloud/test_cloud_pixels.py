@@ -11,8 +11,9 @@ from scipy.special import expit
 
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.models.cloud.fraction import fraction_summary
-from swath.models.cloud.prediction import Scene, pixel_draws, pixel_maps
-from swath.solvers.cloud.reading import reading_summary
+from swath.models.cloud.prediction import pixel_draws, pixel_maps
+from swath.solvers.cloud.pixels import Scene
+from swath.solvers.cloud.reading import beta_curves, reading_summary
 from swath.solvers.cloud.tilted import tilted_summary
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.problem import BasisDesign
@@ -48,7 +49,7 @@ def test_the_tilted_normal_equals_a_fine_grid(mean, sd, evidence):
 
 
 def test_a_new_reading_has_the_mixtures_moments_and_quantiles():
-    got = reading_summary(np.array([0.3, 1.0, 0.0]), VALUES[None], 0.4)
+    got = reading_summary(np.array([0.3, 1.0, 0.0]), beta_curves(VALUES[None]), 0.4)
     mean = 0.06 * CLOUDY.mean() + 0.42 + 0.28 * CLEAR.mean()
     square = 0.06 * CLOUDY.moment(2) + 0.42 + 0.28 * CLEAR.moment(2)
     assert (got["mean"][0], got["sd"][0]) == pytest.approx((mean, np.sqrt(square - mean**2)))
@@ -107,7 +108,7 @@ def test_joint_draws_equal_the_exact_posterior():
     np.testing.assert_allclose(
         [logits.mean(0), logits.std(0)], exact.summary(np.array)[:2], atol=0.04
     )
-    expected = reading_summary(exact.p_cloudy @ exact.mass, VALUES[None], 0.95)
+    expected = reading_summary(exact.p_cloudy @ exact.mass, beta_curves(VALUES[None]), 0.95)
     np.testing.assert_allclose(readings.mean(axis=0), expected["mean"], atol=0.01)
 
 

@@ -175,6 +175,13 @@ def test_cloud_row_blocks(client, monkeypatch):
     assert_same(fit.predict(new, "process", client=client), local.predict(new, "process"))
 
 
+def test_a_cloud_mask_on_the_mra(client):
+    data, known = image(80), {"field_sd": 3.0, "range": 2.0, "midpoint": 0.5, "steepness": 2.0}
+    model = swath.CloudModel("clear ~ 1", data, **MRA, field="mra", priors=known)
+    fit, local = (model.fit(client=each, **QUIET) for each in (client, None))
+    assert_same(fit.predict(target="process", client=client), local.predict(target="process"))
+
+
 def test_importance_draws(client, small, traffic):
     options = {"draws": 40, "rounds": 1, **QUIET}
     model = small.model.pymc_model

@@ -48,6 +48,7 @@ MODELS = {
     "sre": (swath.SREModel, "count ~ x", {"family": "poisson", "resolutions": 1}, "fine_scale_sd"),
     "gaussian": (swath.SREModel, "temp ~ x", {"resolutions": 1}, "residual_sd"),
     "cloud": (swath.CloudModel, "clear ~ x", {"resolutions": 1}, "p_one"),
+    "mask": (swath.CloudModel, "clear ~ x", {"field": "mra", "readings": "learned"}, "range"),
     "tree": (swath.TreeModel, "temp ~ x", {}, "noise_sd"),
     "rain": (
         swath.RainModel,
@@ -56,7 +57,7 @@ MODELS = {
         "range",
     ),
 }
-INTEGRATED = ("mra", "counts", "gaussian", "tree")
+INTEGRATED = ("mra", "counts", "mask", "gaussian", "tree")
 METHODS = ("ehm", "inla", "bhm")
 FITS = [(name, m) for name in MODELS for m in METHODS if (name, m) != ("rain", "inla")]
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -71,7 +72,7 @@ def quick_fit(model, method="ehm"):
     options = {"ehm": {}, "inla": {"draws": 40}, "bhm": {"draws": 10, "tune": 30}}[method]
     if model.name == "rain":
         options = {"draws": 20, "tune": 200}
-    elif method == "ehm" and model.name in ("sre", "cloud"):
+    elif method == "ehm" and "draws" in model._fitting.OPTIONS["ehm"]:
         options = {"draws": 50}
     return model.fit(method, random_seed=1, **QUIET, **options)
 

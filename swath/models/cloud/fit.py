@@ -1,4 +1,4 @@
-"""What only a cloud model's fit can do: cloud fractions, and a check of the Beta mixture."""
+"""What only a cloud model's fit can do: cloud fractions, and a check of the readings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,18 +13,18 @@ from swath.data.rows import Data
 from swath.distributions.cloud_confidence import check_confidence
 from swath.inference.progress import progress
 from swath.models.cloud import plots
-from swath.models.cloud.fraction import cutoff_estimate, fraction_summary
-from swath.models.cloud.prediction import CloudPredictor, pixel_draws
+from swath.models.cloud.fraction import cutoff_estimate
+from swath.models.cloud.mra_prediction import MRACloudPredictor
+from swath.models.cloud.prediction import CloudPredictor
 from swath.models.cloud.squares import find_squares
 from swath.models.coherence import CoherenceCheckedFit
-from swath.results.parameters import spaced
 from swath.results.places import find_places
 from swath.results.predictive import draws_summary
 from swath.results.regions import regions_of
 from swath.solvers.threads import limit_threads
 
 
-class CloudFit(CoherenceCheckedFit[CloudPredictor]):
+class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
     """A fitted `CloudModel`.
 
     Every prediction also has `p_cloudy`, the chance that the pixel is cloudy given all the data,
@@ -91,20 +91,20 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor]):
         else:
             places = find_places(self.model, new)
             areas, rows = find_squares(places, block), places.rows
-        scene = self._predictor.scene(rows)
 
         def summary(fit: "CloudFit") -> dict[str, np.ndarray]:
-            posterior, rng = spaced(fit._predictor.posterior, draws), self._generator(random_seed)
+            rng = self._generator(random_seed)
             with limit_threads(self.threads), progress("Counting", 1, self.progressbar) as tick:
-                values = fraction_summary(
-                    posterior, scene, areas.averaging, interval, threshold, rng
+                values = fit._predictor.fractions(
+                    rows, areas.averaging, draws, interval, threshold, rng
                 )
                 tick()
             return values
 
         self._check_gaps(rows, areas.averaging)
         values = summary(self)
-        values["thresholded"] = cutoff_estimate(scene.confidence, areas.averaging, cutoff)
+        own = self._predictor.own_values(rows)
+        values["thresholded"] = cutoff_estimate(own, areas.averaging, cutoff)
         if known is not None:
             options = {"threads": self.threads, "progressbar": self.progressbar}
             ideal = self.model._given(known).fit(
@@ -120,7 +120,7 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor]):
         """The share of values at 0, in each bin and at 1, observed and replicated.
 
         The replicates draw new hidden states. An `observed` share far outside their range is a
-        feature of the scene that the Beta mixture cannot make.
+        feature of the scene that the model cannot make.
 
         Parameters
         ----------
@@ -146,9 +146,8 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor]):
             cell = np.ceil(values * (bins * (1 - 1e-12))).astype(int) + (values == 1)
             return np.bincount(cell, minlength=bins + 2) / len(values)
 
-        scene, rng = self._predictor.scene(rows, own_values=False), self._generator(random_seed)
         with limit_threads(self.threads):
-            batches = pixel_draws(self._predictor.posterior, scene, "observation", draws, rng)
+            batches = self._predictor.replicates(rows, draws, self._generator(random_seed))
             replicated = np.array([shares(draw) for batch in batches for draw in batch])
         columns = {
             "from": [0, *edges[:-1], 1],

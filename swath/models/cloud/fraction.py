@@ -1,16 +1,63 @@
 """Change of support, section 6: a region's share of cloudy pixels."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
-from swath.models.cloud.prediction import DRAWN_ROWS, Scene
-from swath.solvers.cloud.pixels import pixels_at
+from swath.results.predictive import Summary
+from swath.solvers.cloud.pixels import DRAWN_ROWS, Scene, pixels_at
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.problem import row_blocks
 from swath.solvers.threads import map_threads
 
 # Four twenty-fifths must reach 0.16, however the sum rounds.
 _ROUNDING = 1e-9
+
+
+class _Fractions:
+    """The predictive distribution of equation (12). A region stays `settled` until it is drawn."""
+
+    def __init__(self, settled: np.ndarray, interval: float, threshold: float) -> None:
+        self.interval, self.threshold = interval, threshold - _ROUNDING
+        self.values = {name: settled.copy() for name in ("mean", "sd", "lower", "upper")}
+        self.values["sd"][:] = 0.0
+        self.values["p_exceed"] = (settled >= self.threshold).astype(float)
+
+    def record(self, regions: np.ndarray, mean: np.ndarray, draws: np.ndarray) -> None:
+        """`draws` is (region, draw), and gets sorted."""
+        # These order statistics hold a further draw with at least the stated probability.
+        outer = max(int((draws.shape[1] + 1) * (1 - self.interval) / 2 + _ROUNDING), 1) - 1
+        draws.sort()
+        values = self.values
+        values["mean"][regions], values["sd"][regions] = mean, draws.std(axis=1, ddof=1)
+        values["lower"][regions], values["upper"][regions] = draws[:, outer], draws[:, -1 - outer]
+        values["p_exceed"][regions] = np.mean(draws >= self.threshold, axis=1)
+
+    def summary(self) -> Summary:
+        return {name: values.round(12).clip(0, 1) for name, values in self.values.items()}
+
+
+def drawn_fractions(
+    p_cloudy: np.ndarray,
+    unsure: np.ndarray,
+    states: Iterable[np.ndarray],
+    averaging: sparse.csr_array,
+    interval: float,
+    threshold: float,
+) -> Summary:
+    """From joint draws of whether the `unsure` pixels are cloudy, in batches (draw, pixel)."""
+    settled = averaging @ np.where(unsure, 0.0, p_cloudy.round())
+    shares, fractions = (
+        averaging[:, np.flatnonzero(unsure)],
+        _Fractions(settled, interval, threshold),
+    )
+    regions = np.flatnonzero(np.diff(shares.indptr))
+    shares = shares[regions]
+    draws = np.column_stack([shares @ draw for batch in states for draw in batch])
+    draws += settled[regions, None]
+    fractions.record(regions, settled[regions] + shares @ p_cloudy[unsure], draws)
+    return fractions.summary()
 
 
 def fraction_summary(
@@ -20,8 +67,8 @@ def fraction_summary(
     interval: float,
     threshold: float,
     rng: np.random.Generator,
-) -> dict[str, np.ndarray]:
-    """The predictive distribution of equation (12) for each row of `averaging` (region, pixel).
+) -> Summary:
+    """For each row of `averaging` (region, pixel), where pixels are independent given weights.
 
     The mean is equation (20), averaged over the weights and not over drawn states.
     """
@@ -30,11 +77,7 @@ def fraction_summary(
     # A reading of exactly 0 or 1 gives the state away, so only the other pixels are drawn.
     unsure = np.flatnonzero((own != 0) & (own != 1))
     shares = averaging[:, unsure]
-    result = {name: settled.copy() for name in ("mean", "sd", "lower", "upper")}
-    result["sd"][:] = 0.0
-    result["p_exceed"] = (settled >= threshold - _ROUNDING).astype(float)
-    # These order statistics hold a further draw with at least the stated probability.
-    outer = max(int((count + 1) * (1 - interval) / 2 + _ROUNDING), 1) - 1
+    fractions = _Fractions(settled, interval, threshold)
 
     def fill(task: tuple[np.ndarray, np.random.Generator]) -> None:
         regions, rng = task
@@ -51,16 +94,13 @@ def fraction_summary(
                 states.append(rng.random(p_cloudy.shape) < p_cloudy)
             mean += weights @ total / count
             draws += weights @ np.ascontiguousarray(np.vstack(states).T)
-        draws.sort()
-        result["mean"][regions], result["sd"][regions] = mean, draws.std(axis=1, ddof=1)
-        result["lower"][regions], result["upper"][regions] = draws[:, outer], draws[:, -1 - outer]
-        result["p_exceed"][regions] = np.mean(draws >= threshold - _ROUNDING, axis=1)
+        fractions.record(regions, mean, draws)
 
     drawn = np.flatnonzero(np.diff(shares.indptr))
     batch = shares.indptr[drawn] // (DRAWN_ROWS * 3 // 4)
     groups = np.split(drawn, np.flatnonzero(np.diff(batch)) + 1) if len(drawn) else []
     map_threads(fill, zip(groups, rng.spawn(len(groups)), strict=True))
-    return {name: values.round(12).clip(0, 1) for name, values in result.items()}
+    return fractions.summary()
 
 
 def cutoff_estimate(

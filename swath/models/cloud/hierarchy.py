@@ -16,6 +16,23 @@ from swath.solvers.cloud.family import CloudFamily
 ALPHAS = ("cloudy_alpha", "clear_alpha")
 
 
+def beta_defaults(y: np.ndarray) -> dict[str, Default]:
+    """The priors of the Beta mixture, which tie low values to cloud."""
+    p_zero = (np.sum(y == 0) + 1) / (np.sum(y < 0.5) + 2)
+    p_one = (np.sum(y == 1) + 1) / (np.sum(y >= 0.5) + 2)
+    return {
+        "p_zero": Default(pm.Beta.dist(1.0, 1.0), p_zero),
+        "p_one": Default(pm.Beta.dist(1.0, 1.0), p_one),
+        "cloudy_beta": Default(pm.LogNormal.dist(np.log(3.0), 1.0), 3.0),
+        "clear_beta": Default(pm.LogNormal.dist(-np.log(3.0), 1.0), 1 / 3),
+        **{name: Default(pm.LogNormal.dist(0.0, 1.0), 1.0) for name in ALPHAS},
+    }
+
+
+def rough_logit(y: np.ndarray) -> np.ndarray:
+    return logit(0.1 + 0.8 * y)
+
+
 @dataclass(eq=False)
 class CloudMask:
     """The data model: the confidences `y`, and their family."""
@@ -25,18 +42,7 @@ class CloudMask:
     least_spread: float = 0.5
 
     def defaults(self, spread: float) -> dict[str, Default]:
-        """The logit has no units, so these need no scaling. They tie low values to cloud."""
-        y = self.y
-        p_zero = (np.sum(y == 0) + 1) / (np.sum(y < 0.5) + 2)
-        p_one = (np.sum(y == 1) + 1) / (np.sum(y >= 0.5) + 2)
-        return {
-            "fine_scale_sd": Default(pm.HalfNormal.dist(1.0), 1.0),
-            "p_zero": Default(pm.Beta.dist(1.0, 1.0), p_zero),
-            "p_one": Default(pm.Beta.dist(1.0, 1.0), p_one),
-            "cloudy_beta": Default(pm.LogNormal.dist(np.log(3.0), 1.0), 3.0),
-            "clear_beta": Default(pm.LogNormal.dist(-np.log(3.0), 1.0), 1 / 3),
-            **{name: Default(pm.LogNormal.dist(0.0, 1.0), 1.0) for name in ALPHAS},
-        }
+        return {"fine_scale_sd": Default(pm.HalfNormal.dist(1.0), 1.0), **beta_defaults(self.y)}
 
     def row_data(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"response": rows.y}
@@ -45,7 +51,7 @@ class CloudMask:
         return np.zeros(len(rows))
 
     def rough_latent(self) -> np.ndarray:
-        return logit(0.1 + 0.8 * self.y)
+        return rough_logit(self.y)
 
     def censored_share(self) -> float:
         return 1.0

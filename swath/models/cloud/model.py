@@ -1,7 +1,7 @@
 """The cloud-mask model: its arguments, and the checks of its data."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,7 +14,12 @@ from swath.models.base import SpatialModel
 from swath.models.cloud import fitting
 from swath.models.cloud.fit import CloudFit
 from swath.models.cloud.hierarchy import ALPHAS, CloudHierarchy, CloudMask
+from swath.models.cloud.measurement import MaskMeasurement, choose_readings, make_states
+from swath.models.cloud.mra_prediction import MRACloudPredictor
 from swath.models.cloud.prediction import CloudPredictor
+from swath.models.fields import check_field, unless_default
+from swath.models.mra import fitting as mra_fitting
+from swath.models.mra.settings import mra_hierarchy
 from swath.models.priors import is_fixed
 from swath.models.sre.basis import basis_columns, lay_basis
 from swath.models.sre.fitting import served_by
@@ -31,11 +36,17 @@ class CloudModel(SpatialModel[CloudFit]):
         logit p              =  X coefficients + S basis_weights + fine-scale term
         basis_weights        ~  N(0, K),   fine-scale term ~ N(0, fine_scale_sd^2)
 
+    With `field="mra"`, logit p is X coefficients plus the field of `MRAModel`. That follows the
+    edges of clouds, and gives honest cloud fractions in gaps.
+
     Parameters
     ----------
     formula, data, coords, geometry
         "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
         the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
+    field
+        "sre", the paper's basis functions and fine-scale term, or "mra". Each refuses the
+        arguments of the other.
     resolutions, basis, covariance
         The functions S and the form of K, as in `SREModel`. The functions are standardised,
         unless they come as a `swath.Basis`.
@@ -45,23 +56,32 @@ class CloudModel(SpatialModel[CloudFit]):
         Whether the coarsest resolution moves from S to X, as in the paper.
     free_alpha
         Whether the first Beta parameters are estimated. The paper fixes them at 1.
+    readings
+        Under "mra", what each state reads: "beta", as above, or "learned" from the mask's own
+        histogram. By default "beta", unless that cannot make the histogram.
+    kernel, anisotropic, angle, shifts
+        Under "mra", the field, as in `MRAModel`.
+    knots, leaf_size, neighbours, knot_growth, knot_scheme, splits
+        Under "mra", the approximation, as in `swath.gp.MRA`.
     priors
-        By name: "coefficients", "basis_sd", "basis_range" or "basis_covariance",
-        "fine_scale_sd", "p_zero", "p_one" and the four Beta parameters. A number fixes one.
+        By name: "coefficients"; "basis_sd", "basis_range" or "basis_covariance", and
+        "fine_scale_sd", or under "mra" "field_sd" and "range"; "p_zero", "p_one" and the four Beta
+        parameters, or for learned readings "midpoint" and "steepness". A number fixes one.
 
     Examples
     --------
     >>> fit = swath.CloudModel("clear ~ lat", granule, coords=("lon", "lat")).fit("ehm")
     >>> fit.predict(target="process")
     >>> fit.cloud_fraction(block=5)
+    >>> swath.CloudModel("clear ~ 1", granule, coords=("lon", "lat"), field="mra")
     """
 
     name = "cloud"
     gaussian = False
     _on_cluster = ("ehm", "inla", "bhm", "predict")
     _preferred_method = "ehm"
-    _fitting = fitting
-    _predictor_class = CloudPredictor
+    _fitting: Any = fitting
+    _predictor_class: Any = CloudPredictor
     _fit_class = CloudFit
 
     def __init__(
@@ -78,18 +98,82 @@ class CloudModel(SpatialModel[CloudFit]):
         extra_basis: str | Sequence[str] = (),
         coarse_covariates: bool = False,
         free_alpha: bool = False,
+        field: str = "sre",
+        readings: str | None = None,
+        kernel: str | None = None,
+        anisotropic: bool | None = None,
+        angle: float | None = None,
+        shifts: int = 1,
+        knots: int | None = None,
+        leaf_size: int | None = None,
+        neighbours: int | Literal["all"] | None = None,
+        knot_growth: float | None = None,
+        knot_scheme: str = "boundary",
+        splits: Sequence[int] | None = None,
     ) -> None:
         extra = [extra_basis] if isinstance(extra_basis, str) else list(extra_basis)
         if not all(isinstance(name, str) for name in extra):
             raise ValueError("extra_basis must name columns of the data, such as ['glint'].")
+        of_sre = {
+            "resolutions": resolutions,
+            "basis": basis,
+            "covariance": unless_default(covariance, "structured"),
+            "extra_basis": extra or None,
+            "coarse_covariates": coarse_covariates or None,
+        }
+        of_mra = {
+            "kernel": kernel,
+            "anisotropic": anisotropic,
+            "angle": angle,
+            "shifts": unless_default(shifts, 1),
+            "knots": knots,
+            "leaf_size": leaf_size,
+            "neighbours": neighbours,
+            "knot_growth": knot_growth,
+            "knot_scheme": unless_default(knot_scheme, "boundary"),
+            "splits": splits,
+        }
+        learned = {"readings": unless_default(readings, "beta")}
+        self.field = check_field(field, {"sre": of_sre, "mra": of_mra | learned})
         inputs = [*basis_columns(basis), *extra]
         super().__init__(formula, data, coords=coords, geometry=geometry, inputs=inputs)
-        self._check_data()
+        y, self.free_alpha, self.readings = self.observed.y, bool(free_alpha), "beta"
+        check_confidence(y, self.response, self.observed.frame.index)
+        if 0 < y[0] < 1:
+            self._require_variation()
+        if field == "mra":
+            self._lay_mra(
+                priors or {}, readings, {k: v for k, v in of_mra.items() if v is not None}
+            )
+        else:
+            self._lay_sre(priors, resolutions, basis, covariance, extra, coarse_covariates)
+        self._warn_of_little_information()
+
+    def _lay_mra(
+        self, priors: Mapping[str, Any], readings: str | None, settings: dict[str, Any]
+    ) -> None:
+        self._fitting, self._predictor_class = mra_fitting, MRACloudPredictor
+        y = self.observed.y
+        self.readings = choose_readings(readings, y, self.free_alpha, priors)
+        mask = MaskMeasurement(y, make_states(self.readings, y, self.free_alpha, priors))
+        self._hierarchy = mra_hierarchy(self, mask, priors, **settings)
+        self._fixed_values(mask.names)
+        self.coefficient_names = list(self.design.names)
+
+    def _lay_sre(
+        self,
+        priors: Mapping[str, Any] | None,
+        resolutions: int | Sequence[int] | None,
+        basis: Any,
+        covariance: str,
+        extra: list[str],
+        coarse_covariates: bool,
+    ) -> None:
         if resolutions is None and basis is None and len(self.coords) == 2:
             # The paper's three. Finer ones separate clear from cloudy, which slows the sampler.
             resolutions = 3
         self.priors = check_field_priors(priors, covariance, list(NAMES))
-        self.covariance, self.free_alpha = covariance, bool(free_alpha)
+        self.covariance = covariance
         standardise = not isinstance(basis, Basis | dict)
         self.basis, covered = lay_basis(self, basis, resolutions, covariance, standardise)
         if extra:
@@ -101,24 +185,22 @@ class CloudModel(SpatialModel[CloudFit]):
                 raise ValueError("coarse_covariates needs a basis of two or more resolutions.")
             coarse, self.basis = self.basis.select(coarsest), self.basis.select(~coarsest)
 
-        mask = CloudMask(self.observed.y, CloudFamily(self._fixed_values()))
+        ones = {} if self.free_alpha else {n: 1.0 for n in ALPHAS if n not in self.priors}
+        mask = CloudMask(self.observed.y, CloudFamily(ones | self._fixed_values(NAMES)))
         process = self.priors, covariance, self.basis, covered, coarse
         field = RandomEffects(mask, mask.defaults, self.observed, self.design, *process)
         self.coefficient_names = field.coefficient_names
         self.methods = served_by(covariance)
         self._hierarchy = CloudHierarchy(self, mask, field)
 
-    def _check_data(self) -> None:
-        y = self.observed.y
-        check_confidence(y, self.response, self.observed.frame.index)
-        if 0 < y[0] < 1:
-            self._require_variation()
+    def _warn_of_little_information(self) -> None:
+        y, beta = self.observed.y, self.readings == "beta"
         if np.ptp(y) == 0:
             doubt = (
                 f"The scene is all {'clear' if y[0] else 'cloudy'} ({self.response!r} is "
                 f"{y[0]:g} at every pixel), so the other state's parameters come from their priors."
             )
-        elif not np.any((y > 0) & (y < 1)):
+        elif beta and not np.any((y > 0) & (y < 1)):
             doubt = (
                 f"{self.response!r} is only ever 0 or 1, so every observed pixel's state is known "
                 "and the Beta parameters come from their priors."
@@ -126,17 +208,18 @@ class CloudModel(SpatialModel[CloudFit]):
         elif not np.any((y == 0) | (y == 1)):
             doubt = (
                 f"{self.response!r} is never exactly 0 or 1, so no pixel's state is certain, and "
-                "telling cloudy from clear rests on the Beta distributions' shapes alone."
+                "telling cloudy from clear rests on the "
+                + ("Beta distributions' shapes alone." if beta else "spatial pattern alone.")
             )
         else:
             return
         warn(doubt, DataWarning)
 
-    def _fixed_values(self) -> dict[str, float]:
-        fixed = {n: 1.0 for n in ALPHAS if not self.free_alpha and n not in self.priors}
-        for name in NAMES:
+    def _fixed_values(self, names: Sequence[str]) -> dict[str, float]:
+        fixed = {}
+        for name in names:
             if is_fixed(value := self.priors.get(name)):
-                most = 1 if name.startswith("p_") else np.inf
+                most = 1 if name in ("p_zero", "p_one", "midpoint") else np.inf
                 number = np.asarray(value, dtype=float)
                 if number.ndim or not (0 < number < most or (number, name) == (0, NAMES[0])):
                     raise ValueError(
@@ -147,6 +230,9 @@ class CloudModel(SpatialModel[CloudFit]):
         return fixed
 
     def _arguments(self) -> dict[str, Any]:
+        if self.field == "mra":
+            own = {"field": "mra", "readings": self.readings, "free_alpha": self.free_alpha}
+            return own | self._hierarchy.arguments()
         return {
             "basis": self._whole_basis.to_state(),
             "covariance": self.covariance,
@@ -156,16 +242,19 @@ class CloudModel(SpatialModel[CloudFit]):
 
     def _given(self, known: Mapping[str, Any]) -> "CloudModel":
         """This model with every parameter fixed, whose fit is the paper's optimal predictor."""
-        covariance = "unstructured" if "basis_covariance" in known else "structured"
-        needed = ["coefficients", *COVARIANCE_PARAMETERS[covariance]]
-        family = self._hierarchy.mask.family
-        needed += [each.name for each in family.parameters]
-        values = family.fixed | {name: np.asarray(x, dtype=float) for name, x in known.items()}
-        values.pop("weights", None)  # a fit's posterior has these too, but they are no parameter
-        if covariance == "unstructured":  # a fit's posterior has K beside the sds that imply it
-            values = {
-                k: v for k, v in values.items() if k not in COVARIANCE_PARAMETERS["structured"]
-            }
-        if absent := [name for name in needed if name not in values]:
+        values: dict[str, Any] = {name: np.asarray(x, dtype=float) for name, x in known.items()}
+        arguments = {}
+        if self.field == "mra":
+            needed = self._hierarchy.names
+            values = {k: v for k, v in self.priors.items() if is_fixed(v)} | values
+        else:
+            covariance = "unstructured" if "basis_covariance" in known else "structured"
+            family, arguments = self._hierarchy.mask.family, {"covariance": covariance}
+            needed = [*COVARIANCE_PARAMETERS[covariance], *(p.name for p in family.parameters)]
+            values = family.fixed | values
+            if covariance == "unstructured":  # a fit's posterior has K beside the sds that imply it
+                for name in COVARIANCE_PARAMETERS["structured"]:
+                    values.pop(name, None)
+        if absent := [name for name in ("coefficients", *needed) if name not in values]:
             raise ValueError(f"known= must give every parameter; it lacks {list_names(absent)}.")
-        return self._maker()(self.data, covariance=covariance, priors=values)
+        return self._maker()(self.data, priors=values, **arguments)

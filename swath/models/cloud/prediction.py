@@ -1,15 +1,17 @@
 """Predictions for single pixels, streamed so that draws times pixels is never held."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from numpy.random import Generator
+from scipy import sparse
 from scipy.special import expit
 
 from swath.data.rows import Rows
+from swath.models.cloud.fraction import fraction_summary
 from swath.models.cloud.hierarchy import CloudHierarchy
 from swath.models.coherence import Coherence
 from swath.models.sre.basis import warn_beyond_basis
@@ -22,8 +24,8 @@ from swath.models.sre.prediction import (
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, draws_summary
 from swath.solvers.cloud.family import CloudFamily, CloudParameters, prepare
-from swath.solvers.cloud.pixels import pixels_at
-from swath.solvers.cloud.reading import reading_summary
+from swath.solvers.cloud.pixels import DRAWN_ROWS, Scene, pixels_at
+from swath.solvers.cloud.reading import beta_curves, reading_summary
 from swath.solvers.cloud.tilted import FIELDS, WIDEST, tilted_summary
 from swath.solvers.cluster.context import map_blocks
 from swath.solvers.sre.draws import WeightDraws
@@ -31,18 +33,9 @@ from swath.solvers.sre.problem import BasisDesign, row_blocks
 from swath.solvers.threads import map_threads
 
 _STREAMED_ROWS = 65_536
-DRAWN_ROWS = 4096
 # A linear predictor known this well is Gaussian for every purpose of a map.
 _GAUSSIAN_SD = 0.3
 _DRAWS_PER_MAP, _FEWEST_DRAWS, _MOST_DRAWS = 2e8, 200, 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Scene:
-    """Pixels to predict: each one's own value or NaN, and a way to build rows of their design."""
-
-    confidence: np.ndarray
-    design: Callable[[slice | np.ndarray], BasisDesign]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +51,29 @@ class CloudPredictor:
 
     def log_likelihood(self) -> np.ndarray:
         return pointwise_log_likelihood(self.hierarchy.field, self.idata)
+
+    def replicates(self, rows: Rows, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        """Readings of new hidden states, in batches (draw, pixel)."""
+        scene = self.scene(rows, own_values=False)
+        return pixel_draws(self.posterior, scene, "observation", count, rng)
+
+    def own_values(self, rows: Rows) -> np.ndarray:
+        """What the model saw at each row's place, or NaN."""
+        behind = observation_behind(rows, self.hierarchy.observed)
+        return np.where(behind < 0, np.nan, self.hierarchy.observed.y[behind])
+
+    def fractions(
+        self,
+        rows: Rows,
+        averaging: sparse.csr_array,
+        count: int,
+        interval: float,
+        threshold: float,
+        rng: Generator,
+    ) -> Summary:
+        """The predictive distribution of each region's cloudy share."""
+        posterior = spaced(self.posterior, count)
+        return fraction_summary(posterior, self.scene(rows), averaging, interval, threshold, rng)
 
     @property
     def coherence(self) -> Coherence:
@@ -75,10 +91,7 @@ class CloudPredictor:
         """Rows as pixels. A pixel's own value is the one that the model saw there, if any."""
         field = self.hierarchy.field
         warn_beyond_basis(field.basis, field.covered, rows)
-        own = np.full(len(rows), np.nan)
-        if own_values:
-            behind = observation_behind(rows, field.observed)
-            own = np.where(behind < 0, np.nan, field.observed.y[behind])
+        own = self.own_values(rows) if own_values else np.full(len(rows), np.nan)
 
         def design(at: slice | np.ndarray) -> BasisDesign:
             return replace(field.design_at(rows[at]), rows={"response": own[at]})
@@ -139,7 +152,8 @@ def pixel_maps(
         ends = {name: expit(maps[name]) for name in ("lower", "upper")}
         result = {"mean": maps["p_mean"], "sd": maps["p_sd"], **ends}
     else:
-        result = reading_summary(maps["p_cloudy"], spaced(posterior, 100).values.T, interval)
+        curves = beta_curves(spaced(posterior, 100).values.T)
+        result = reading_summary(maps["p_cloudy"], curves, interval)
     return result | {"p_cloudy": maps["p_cloudy"]}
 
 

@@ -14,8 +14,9 @@ from swath.errors import ConvergenceWarning
 from swath.geometry.layout import PartitionLayout
 from swath.inference.laplace import inla
 from swath.inference.mcmc import nuts
-from swath.inference.objective import Start
+from swath.inference.objective import Start, interpreted_mode
 from swath.inference.plug_in import ehm
+from swath.inference.verdict import record_verdict
 from swath.models.mra.defaults import warm_start_patches
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import GaussianNoise
@@ -51,6 +52,8 @@ def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) ->
 
 def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
     model, start = hierarchy.pymc_model, options.pop("start")
+    if method == "ehm" and not model.free_RVs:
+        return _known_values(model)
     if start is None:
         start = _start(hierarchy)
     elif isinstance(start, Mapping) and not isinstance(start, xr.DataTree):
@@ -64,6 +67,19 @@ def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: A
         exact = isinstance(hierarchy.measurement, GaussianNoise)
         options["draws"] = ((1024, 256, 128, 64) if exact else (512, 128, 64, 64))[size]
     return (inla if method == "inla" else nuts)(model, start=start, random_seed=rng, **options)
+
+
+def _known_values(model: pm.Model) -> xr.DataTree:
+    """With every parameter fixed there is nothing to estimate, but the field can be predicted."""
+    outputs = model.replace_rvs_by_values(model.deterministics)
+    values = model.compile_fn(outputs, inputs=[], mode=interpreted_mode())({})
+    posterior = xr.Dataset(coords={"chain": [0], "draw": [0]})
+    for variable, value in zip(model.deterministics, values, strict=True):
+        dims = model.named_vars_to_dims.get(variable.name, ())
+        coords = {dim: list(model.coords[dim]) for dim in dims}
+        array = xr.DataArray(value, coords, dims or None)
+        posterior[variable.name] = array.expand_dims(["chain", "draw"])
+    return record_verdict(xr.DataTree.from_dict({"posterior": posterior}), [])
 
 
 def complete(hierarchy: MRAHierarchy, idata: xr.DataTree, rng: Generator) -> xr.DataTree:

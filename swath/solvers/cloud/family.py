@@ -45,6 +45,18 @@ class CloudParameters(NamedTuple):
         cloudy, clear = self.between(rows["log_value"], rows["log_rest"])
         return np.where(rows["between"], clear - cloudy, rows["certainty"])
 
+    def scores(self, rows: Rows, clear: np.ndarray) -> np.ndarray:
+        """The derivatives of (1 - clear) log g0 + clear log g1, in a row for each parameter."""
+        at, scores = np.flatnonzero(rows["between"]), np.zeros((len(self), len(clear)))
+        for state, share in enumerate((1 - clear, clear)):
+            atom, b, a = self[1 + state :: 2]
+            scores[1 + state] = share / atom
+            scores[1 + state, at] = -share[at] / (1 - atom)
+            both = digamma(a + b)
+            scores[3 + state, at] = share[at] * (rows["log_rest"][at] + both - digamma(b))
+            scores[5 + state, at] = share[at] * (rows["log_value"][at] + both - digamma(a))
+        return scores
+
 
 NAMES = CloudParameters._fields
 
@@ -65,6 +77,17 @@ def prepare(confidence: np.ndarray) -> dict[str, np.ndarray]:
 def _sigmoid_and_softplus(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     odds = np.exp(-np.abs(x))
     return np.where(x > 0, 1.0, odds) / (1 + odds), np.maximum(x, 0) + np.log1p(odds)
+
+
+def slope_and_curvature(
+    prior: np.ndarray, clear: np.ndarray, rise: np.ndarray, bend: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of a pixel's log likelihood, from its chance of clear sky before its own value and after.
+
+    `rise` and `bend` are the first two derivatives of logit `prior`.
+    """
+    surprise = clear - prior
+    return surprise * rise, (prior * (1 - prior) - clear * (1 - clear)) * rise**2 - surprise * bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,19 +126,11 @@ class CloudFamily:
         value[at] = if_cloudy + gain
         value -= normaliser
 
-        surprise = clear - prior
-        slope = surprise * rise
-        curvature = (prior * (1 - prior) - clear * (1 - clear)) * rise**2 - surprise * bend
+        slope, curvature = slope_and_curvature(prior, clear, rise, bend)
         if not score:
             return Terms(value, slope, curvature, None)
 
-        scores = np.zeros((len(NAMES), len(mean)))
+        scores = known.scores(rows, clear)
         # Gaussian smoothing obeys the heat equation, so this needs no table of its own.
         scores[0] = known.fine_scale_sd * (slope**2 - curvature)
-        for state, share in enumerate((1 - clear, clear)):
-            atom, b, a = known[1 + state :: 2]
-            scores[1 + state] = share / atom
-            scores[1 + state, at] = -share[at] / (1 - atom)
-            scores[3 + state, at] = share[at] * (logs[1] + digamma(a + b) - digamma(b))
-            scores[5 + state, at] = share[at] * (logs[0] + digamma(a + b) - digamma(a))
         return Terms(value, slope, curvature, scores[[name not in self.fixed for name in NAMES]])

@@ -4,7 +4,7 @@ Given those, pixels are independent, and each depends only on its own value. A `
 holds that value, or NaN, as its "response".
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,21 @@ from scipy.special import expit
 
 from swath.solvers.cloud.family import CloudParameters, prepare
 from swath.solvers.cloud.logit_normal import marginal_logit
+from swath.solvers.cloud.reading import draw_beta_readings
 from swath.solvers.families import quadrature
 from swath.solvers.sre.draws import WeightDraws
 from swath.solvers.sre.problem import BasisDesign
 
+DRAWN_ROWS = 4096
 _CACHED_VALUES = 32_768
-#: Draws of a Beta variable stay inside these, since exactly 0 or 1 would give the state away.
-INSIDE = (np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Pixels to predict: each one's own value or NaN, and a way to build rows of their design."""
+
+    confidence: np.ndarray
+    design: Callable[[slice | np.ndarray], BasisDesign]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +67,8 @@ class Pixels:
 
     def draw_reading(self, rng: np.random.Generator) -> np.ndarray:
         """New readings of the same pixels, in the same hidden states."""
-        known = self.known
         clear = rng.random(self.mean.shape) >= self.p_cloudy()
-        unsure = rng.random(clear.shape) >= np.where(clear, known.p_one, known.p_zero)
-        reading = clear.astype(float)
-        alpha = np.where(clear[unsure], known.clear_alpha, known.cloudy_alpha)
-        beta = np.where(clear[unsure], known.clear_beta, known.cloudy_beta)
-        reading[unsure] = rng.beta(alpha, beta).clip(*INSIDE)
-        return reading
+        return draw_beta_readings(self.known, clear, rng)
 
 
 def pixels_at(draws: WeightDraws, design: BasisDesign) -> Iterator[Pixels]:

@@ -10,9 +10,12 @@ import numpy as np
 from swath.compiled import njit
 
 FIELDS = ("mean", "sd", "lower", "upper", "p_mean", "p_sd", "p_cloudy")
-#: The widest sd that the grid below is laid out for.
+#: Up to this sd the grid reaches as far as any tilt could move the mass.
 WIDEST = 12.0
+# Beside this sd the sigmoid is a step, so wider logits are scaled down to it.
+_STEP_LIKE = 1000.0
 _REACH = 6.0
+_LONGEST_ODDS, _SHORTEST_ODDS = math.exp(500.0), math.exp(-400.0)
 
 
 @njit(nogil=True, cache=True, error_model="numpy")
@@ -23,11 +26,15 @@ def tilted_summary(
     out = np.empty((7, len(mean)))
     density, below = np.empty(1024), np.empty(1024)
     for i in range(len(mean)):
-        m, s = mean[i], sd[i]
+        scale = max(sd[i] / _STEP_LIKE, 1.0)
+        m, s = mean[i] / scale, sd[i] / scale
         g1, g0 = 1 / (1 + math.exp(-evidence[i])), 1 / (1 + math.exp(evidence[i]))
-        # In units of sd. The tilt moves the mass by at most one variance.
-        step, first = min(0.25, 0.75 / s), -_REACH - s * (g0 > g1)
-        count = int((2 * _REACH + s) / step) + 1
+        # In units of sd. The tilt moves the mass by at most one variance, and no further than 0.
+        move = s if s <= WIDEST else min(max((m if g0 > g1 else -m) / s, 0.0), WIDEST)
+        step, first = min(0.25, 0.75 / s), -_REACH - move * (g0 > g1)
+        count = int((2 * _REACH + move) / step) + 1
+        if count > len(density):
+            density, below = np.empty(2 * count), np.empty(2 * count)
         # Both factors follow recurrences along the grid, so the loop needs no exponential.
         normal, ratio = math.exp(-first * first / 2), math.exp(-step * (first + step / 2))
         shrink, fall = math.exp(-step * step), math.exp(-s * step)
@@ -46,6 +53,12 @@ def tilted_summary(
             p1 += f * (p - anchor)
             p2 += f * (p - anchor) ** 2
             normal, ratio, odds = normal * ratio, ratio * shrink, odds * fall
+            # Far from 0 the odds are held within bounds, where the recurrence does not apply.
+            y = m + s * (first + (k + 1) * step)
+            if y < -499.0:
+                odds = _LONGEST_ODDS if y < -500.0 else math.exp(-y)
+            elif y > 400.0:
+                odds = _SHORTEST_ODDS
         out[0, i] = m + s * t1 / mass
         out[1, i] = s * math.sqrt(t2 / mass - (t1 / mass) ** 2)
         out[4, i] = anchor + p1 / mass
@@ -64,4 +77,5 @@ def tilted_summary(
             if abs(growth) > 1e-9:  # within one step the density is about exponential
                 share = math.log1p(share * growth) / math.log1p(growth)
             out[2 + end, i] = m + s * (first + (k + share) * step)
+        out[:4, i] *= scale
     return out
