@@ -77,7 +77,7 @@ def _tweedie(f: object) -> object:
 
 # The arguments, the family's fixed parameters, and the same distribution in PyMC.
 EXACT = {
-    "poisson": ({"exposure": 3}, {}, lambda f: pm.Poisson.dist(3 * pm.math.exp(f))),
+    "poisson": ({}, {}, lambda f: pm.Poisson.dist(pm.math.exp(f))),
     "negative_binomial": (
         {},
         {"shape": 4},

@@ -1,1 +1,5 @@
 """Rain from several satellites (Chakraborty and others)."""
+
+from swath.models.rain.model import RainModel
+
+__all__ = ["RainModel"]
