@@ -49,6 +49,10 @@ class Recipe:
     def columns(self) -> list[str]:
         """The columns that the data must have."""
         named = [self.arguments.get(name) for name in _COLUMN_ARGUMENTS]
+        if kernel := self.settings.get("kernel", self.arguments.get("kernel")):
+            from swath.models.mra.kernel import kernel_columns
+
+            named += kernel_columns(kernel)
         return [
             *self.formula.columns,
             *(self.coords or ()),

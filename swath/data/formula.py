@@ -22,6 +22,8 @@ from swath.data.expressions import Expression
 _ADVICE = 'Write it as "response ~ terms", such as "temp ~ 1" or "temp ~ elevation + C(cover)".'
 _QUOTED_OR_CARET = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'|\^""")
 _ALIAS = re.compile(r"_quoted_\d+_")
+_BRACKET_OR_BAR = re.compile(r""""[^"]*"|'[^']*'|[][(){}|]""")
+_GROUP = re.compile(r"\(\s*1\s*\|\s*([^\W\d]\w*)\s*\)(?=\s*(?:[-+]|$))")
 _MOST_PRODUCTS, _MOST_TERMS = 20_000, 2_000
 
 
@@ -35,12 +37,16 @@ class FirstRules(str):
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula: its two sides, and the expression behind each factor's name."""
+    """A checked formula: its two sides, and the expression behind each factor's name.
+
+    `groups` are the columns of its terms `(1|column)`, which are no part of `terms`.
+    """
 
     response: formulaic.SimpleFormula
     terms: formulaic.SimpleFormula
     expressions: dict[str, Expression]
     first_rules: bool = False
+    groups: tuple[str, ...] = ()
 
     def factors(self, side: formulaic.SimpleFormula) -> dict[str, Expression]:
         """The expressions that one side needs, by name."""
@@ -60,7 +66,7 @@ class Formula:
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the formula reads."""
-        return tuple(dict.fromkeys(self.response_columns + self.term_columns))
+        return tuple(dict.fromkeys(self.response_columns + self.term_columns + self.groups))
 
     def _columns(self, side: formulaic.SimpleFormula) -> tuple[str, ...]:
         return tuple(dict.fromkeys(c for each in self.factors(side).values() for c in each.columns))
@@ -76,6 +82,7 @@ def parse_formula(text: str) -> Formula:
     plain, quoted = _unquoted(text, first_rules)
     if plain.count("~") != 1:
         raise ValueError(f"The formula {text!r} needs exactly one '~'. {_ADVICE}")
+    plain, groups = _without_groups(plain, quoted)
     parser = DefaultFormulaParser(operator_resolver=_BoundedOperators(first_rules))
     try:
         parsed = formulaic.Formula(plain, _parser=parser)
@@ -111,7 +118,36 @@ def parse_formula(text: str) -> Formula:
         formulaic.SimpleFormula([Term([looked_up(f) for f in term.factors]) for term in side])
         for side in (response or (), terms)
     )
-    return Formula(left, right, expressions, first_rules)
+    return Formula(left, right, expressions, first_rules, groups)
+
+
+def _without_groups(plain: str, quoted: dict[str, str]) -> tuple[str, tuple[str, ...]]:
+    """The formula less its terms `(1|column)`, and those columns."""
+    groups, rest, done, opened = [], "", 0, []
+    for token in _BRACKET_OR_BAR.finditer(plain):
+        if token[0] in "([{":
+            before = plain[: token.start()].rstrip()[-1:]
+            is_call = token[0] != "(" or before.isalnum() or before == "_"
+            opened.append((token.start(), is_call))
+        elif token[0] in ")]}":
+            opened = opened[:-1]
+        elif token[0] == "|" and opened and not any(is_call for _, is_call in opened):
+            start = opened[-1][0]
+            before, found = plain[done:start].rstrip(), _GROUP.match(plain, start)
+            if (
+                not found
+                or len(opened) > 1
+                or before[-1:] not in ("~", "+")
+                or "~" in plain[start:]
+            ):
+                raise ValueError(
+                    "A group enters a formula only as + (1|column). For a slope w that varies by "
+                    "group, add same(column) * linear(w) to kernel=. For nested or crossed levels, "
+                    "make a column of their combinations."
+                )
+            groups.append(quoted.get(found[1], found[1]))
+            rest, done = rest + (before[:-1] if before[-1] == "+" else f"{before} 1"), found.end()
+    return rest + plain[done:], tuple(dict.fromkeys(groups))
 
 
 def _unquoted(text: str, first_rules: bool) -> tuple[str, dict[str, str]]:

@@ -1,5 +1,6 @@
 """The coordinates in which the MRA measures distance and cuts regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,21 @@ from swath.geometry.space import EARTH_RADIUS_KM, check_geometry, embed, frame_a
 
 # A frame for data with no centre faces this longitude, so that no cut follows 0° or 180°.
 _PLAIN_LONGITUDE = np.radians(37.3)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Some `terms` of a kernel, which need knots of their own. The other fields are columns of X.
+
+    A row sees the layer times its `multiplier`. Rows that differ in their `labels` see independent
+    copies of it. It varies along `dims`, and repeats along each (column, period) of `cycles`.
+    """
+
+    terms: tuple[int, ...]
+    multiplier: int | None = None
+    labels: tuple[int, ...] = ()
+    dims: tuple[int, ...] = ()
+    cycles: tuple[tuple[int, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +41,7 @@ class Chart:
     time: int | None
     frame: np.ndarray | None
     angle: float = 0.0
+    layers: tuple[Layer, ...] = ()
 
     @classmethod
     def fit(
@@ -54,14 +71,35 @@ class Chart:
         rest = [c for c in range(self.columns) if c not in self.space and c != self.time]
         return rest if self.time is None else [self.time, *rest]
 
+    @property
+    def measured(self) -> int:
+        """How many axes stand for columns of X."""
+        return self.space_axes + len(self._others)
+
     def points(self, X: ArrayLike) -> np.ndarray:
-        """An (axes, rows) array."""
-        points = self._unturned(as_locations(X))
+        """An (axes, rows) array.
+
+        With layers, there follow a point's loading on each, and an axis in which the partition
+        numbers its observations from 1. Any other point has 0 there.
+        """
+        X = as_locations(X)
+        points = self._unturned(X)
         if self.angle:
             if self.space_axes < 2:
                 raise ValueError("angle= needs two spatial columns to turn. Leave it out.")
             cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
             points[:2] = cos * points[0] + sin * points[1], cos * points[1] - sin * points[0]
+        if not self.layers:
+            return points
+        ones = np.ones(len(X))
+        loadings = [ones if (c := each.multiplier) is None else X[:, c] for each in self.layers]
+        return np.vstack([points, *loadings, 0 * ones])
+
+    def only(self, points: np.ndarray, terms: Sequence[int]) -> np.ndarray:
+        """The points, with no loading on a layer that has none of these terms."""
+        others = [k for k, each in enumerate(self.layers) if set(each.terms).isdisjoint(terms)]
+        points = points.copy()
+        points[self.measured + np.array(others, dtype=int)] = 0.0
         return points
 
     def _unturned(self, X: np.ndarray) -> np.ndarray:
@@ -76,7 +114,7 @@ class Chart:
 
     def axes(self, dims: tuple[int, ...]) -> np.ndarray:
         """Which axes each of a kernel's columns stands for, as a (dims, axes) matrix of 0 and 1."""
-        if max(dims) >= self.columns:
+        if max(dims, default=0) >= self.columns:
             raise ValueError(f"The kernel uses column {max(dims)}, but X has {self.columns}.")
         owners = list(self.space)
         if self.frame is not None:
@@ -86,7 +124,8 @@ class Chart:
                     f"put both columns {list(self.space)} in its active_dims."
                 )
             owners.append(self.space[0])
-        return np.equal.outer(dims, owners + self._others).astype(float)
+        unowned = [-1] * (len(self.layers) + bool(self.layers))
+        return np.equal.outer(dims, owners + self._others + unowned).astype(float)
 
 
 def as_locations(X: ArrayLike) -> np.ndarray:

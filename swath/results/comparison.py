@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from swath.data.names import list_names
 from swath.data.rows import Data
 from swath.results.fit import Fit
+from swath.results.map_places import rows_at_one_time
 from swath.results.places import find_places
-from swath.results.plots import draw_map, map_axes, rows_at_one_time
+from swath.results.plots import draw_map, map_axes
 
 _MOST_ROWS = 20_000
 # The colours of a ratio span at least this much, so that a trifling difference stays pale.

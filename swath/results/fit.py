@@ -20,6 +20,7 @@ from swath.inference.progress import progress
 from swath.results import plots
 from swath.results.fittable import Fittable, Predictor
 from swath.results.html import fit_html
+from swath.results.map_places import places_to_map
 from swath.results.memory import require_memory
 from swath.results.places import find_places
 from swath.results.predictive import Summary, draws_summary
@@ -279,8 +280,9 @@ class Fit[P: Predictor]:
         Parameters
         ----------
         new
-            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
-            row of the model's data, gaps included.
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, the
+            model's own rows if they are an image, and otherwise a grid over them, on which any
+            covariates have typical values.
         prediction
             The result of `predict(new)`, which saves predicting again.
         time
@@ -290,15 +292,30 @@ class Fit[P: Predictor]:
         -------
         The figure, with three maps.
         """
-        places = find_places(self.model, new)
-        shown, observed = plots.rows_at_one_time(self.model, places.rows, time)
-        if prediction is None:
-            values = self._predict_rows(places.rows[shown], "observation", 0.95)
-        elif prediction["mean"].size != len(places.kept):
+        mapped = places_to_map(self.model, new, time, own=prediction is not None)
+        if prediction is None or mapped.places is None:
+            values = self._predict_rows(mapped.rows, "observation", 0.95)
+        elif prediction["mean"].size != len(kept := mapped.places.kept):
             raise ValueError("prediction is for other rows. Pass the same new= as to predict.")
         else:
-            values = {k: prediction[k].values.ravel()[places.kept][shown] for k in ("mean", "sd")}
-        return plots.prediction_maps(self.model, observed, places.rows[shown], values)
+            values = {k: prediction[k].values.ravel()[kept][mapped.shown] for k in ("mean", "sd")}
+        return plots.prediction_maps(self.model, mapped, values)
+
+    def plot_variogram(self, *, random_seed: Any = None) -> Figure:
+        """The residuals' variogram beside the fitted one, by direction and by time lag.
+
+        Parameters
+        ----------
+        random_seed
+            Left out, the fit's own seed is used, so every call gives the same result.
+
+        Returns
+        -------
+        A figure with a panel for each direction, and one for time. The fitted curve and its band
+        are the variograms of data simulated from the model, at the same pairs of rows.
+        """
+        with limit_threads(self.threads):
+            return self._variogram(self._generator(random_seed))
 
     def plot_calibration(self, test: Data) -> Figure:
         """How often held-out values fall inside central intervals of each level.
@@ -413,6 +430,12 @@ class Fit[P: Predictor]:
     @property
     def _predictor(self) -> P:
         return self.model._predictor_class(self.model._hierarchy, self.idata)
+
+    def _variogram(self, rng: np.random.Generator) -> Figure:
+        raise ValueError(
+            f"plot_variogram is for fits of MRAModel, not of {type(self.model).__name__}. Use "
+            "plot_residuals, or fit an MRAModel to the same data."
+        )
 
     def _generator(self, random_seed: Any = None) -> np.random.Generator:
         """A generator from `random_seed`, or else from the seed that the fit keeps."""

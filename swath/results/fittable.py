@@ -57,6 +57,10 @@ class Fittable(ABC):
     _takes_areas: bool = False
     #: The methods, and "predict", that can spread their work over a Dask cluster.
     _on_cluster: tuple[str, ...] = ()
+    #: Whether the formula may have terms `(1|column)`.
+    _takes_groups: bool = False
+    #: Whether coordinates suffice to place a new row in the field, so that a map can be drawn.
+    _maps_anywhere: bool = True
     priors: dict[str, Any]
     _hierarchy: Any
     _fitting: Any
@@ -78,8 +82,13 @@ class Fittable(ABC):
         """`inputs` are further columns that every row needs; new rows may lack the `extras`."""
         self.formula = formula
         parsed = parse_formula(formula)
+        if parsed.groups and not self._takes_groups:
+            raise ValueError(
+                f"{type(self).__name__} cannot fit the group effect (1|{parsed.groups[0]}). Use "
+                f"MRAModel, or C({parsed.groups[0]}) for a coefficient on each level."
+            )
         self.coords, self.geometry = resolve_coords(coords, geometry)
-        needed = tuple(dict.fromkeys([*self.coords, *parsed.term_columns, *inputs]))
+        needed = tuple(dict.fromkeys([*self.coords, *parsed.term_columns, *parsed.groups, *inputs]))
         self.optional_columns = (*parsed.response_columns, *extras)
         self._gathering = Gathering(
             self.coords,
@@ -109,6 +118,11 @@ class Fittable(ABC):
         known = {} if self.grid is None else self.grid.attrs
         by_name = {name.casefold(): attrs.get("units") for name, attrs in known.items()}
         return by_name.get(str(self.layout.formula.response).casefold())
+
+    @property
+    def _groups(self) -> Sequence[str]:
+        """The inputs in which a new row may have a level that no observation has."""
+        return ()
 
     @abstractmethod
     def _arguments(self) -> dict[str, Any]:

@@ -5,29 +5,25 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
 from swath.data.regular import regular_lines
 from swath.data.rows import Rows
-from swath.data.times import time_values, times_like
+from swath.geometry.pixels import are_pixels, covering_pixels, map_grid, stretch
 from swath.results.fittable import Fittable
+from swath.results.map_places import MapPlaces
 
-
-def _stretch(xy: np.ndarray, geometry: str) -> float:
-    """How much longer a unit of y is than a unit of x, at the middle of the map."""
-    middle = (xy[:, 1].min() + xy[:, 1].max()) / 2
-    return 1 / max(np.cos(np.radians(middle)), 0.2) if geometry == "sphere" else 1.0
+_PICTURE_CELLS = 400_000
 
 
 def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Sequence[Axes]]:
     """A figure with `count` labelled maps of the region that holds `xy`, three to a row."""
     if xy.shape[1] != 2:
         raise ValueError(f"A map needs two coordinates, and this model has {xy.shape[1]}.")
-    stretch = _stretch(xy, model.geometry)
-    width, height = np.ptp(xy, axis=0) * [1, stretch]
+    aspect = stretch(xy, model.geometry)
+    width, height = np.ptp(xy, axis=0) * [1, aspect]
     shape = height / width if width > 0 else np.inf
     columns, rows = min(count, 3), -(-count // 3)
     size = 4.8 * columns, (3.6 * np.clip(shape, 0.4, 1.5) + 1.1) * rows
@@ -38,19 +34,17 @@ def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Seque
         spare.set_visible(False)
     for axes in grid.flat:
         axes.set(xlabel=model.coords[0], ylabel=model.coords[1])
-        axes.set_aspect(stretch if 0.1 < shape < 10 else "auto")
+        axes.set_aspect(aspect if 0.1 < shape < 10 else "auto")
         axes.locator_params(axis="x", nbins=4)
         axes.label_outer()
     return figure, list(grid.flat[:count])
 
 
 def draw_map(axes: Axes, xy: np.ndarray, values: np.ndarray, title: str, **style: Any) -> None:
-    """Pixels if the points lie on a regular grid, and dots otherwise, with a colour bar."""
-    x, y = (regular_lines(column, len(xy)) for column in xy.T)
-    if x and y and len(x[0]) * len(y[0]) <= 30 * len(xy):
-        image = np.full((len(y[0]), len(x[0])), np.nan)
-        image[y[1], x[1]] = values
-        drawn: Any = axes.pcolormesh(x[0], y[0], image, rasterized=True, **style)
+    """An image if the points are a grid's cells or a swath's pixels, and otherwise dots."""
+    aspect = axes.get_aspect()
+    if picture := _picture(xy, values, 1.0 if aspect == "auto" else float(aspect)):
+        drawn: Any = axes.pcolormesh(*picture, rasterized=True, **style)
     else:
         size = np.clip(60_000 / max(len(xy), 1), 0.6, 30)
         drawn = axes.scatter(
@@ -61,39 +55,62 @@ def draw_map(axes: Axes, xy: np.ndarray, values: np.ndarray, title: str, **style
     axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
 
 
-def rows_at_one_time(model: Fittable, rows: Rows, time: Any) -> tuple[np.ndarray, Rows]:
-    """A mask of the rows to map, and the observations at that time."""
-    if model.time is None:
-        if time is not None:
-            raise ValueError("time= needs a model with a time column; leave it out.")
-        return np.ones(len(rows), dtype=bool), model.observed
-    times = time_values(rows.frame, model.time)
-    if time is None:
-        distinct, index = np.unique(times, return_inverse=True)
-        chosen = distinct[np.argmax(np.bincount(index, np.isnan(rows.y) + 1e-9))]
-    else:
-        asked = pd.DataFrame({"time": [time]})
-        asked["time"] = times_like(asked, "time", model.observed.frame[model.time])
-        chosen = time_values(asked, "time")[0]
-        if chosen not in times:
-            known = rows.frame[model.time]
-            raise ValueError(f"No row has time {time}; they run {known.min()} to {known.max()}.")
-    return times == chosen, model.observed[time_values(model.observed.frame, model.time) == chosen]
+def _picture(xy: np.ndarray, values: np.ndarray, aspect: float) -> tuple[np.ndarray, ...] | None:
+    """The axes and values of an image, which is NaN in the gaps."""
+    x, y = (regular_lines(column, len(xy)) for column in xy.T)
+    cells = len(x[0]) * len(y[0]) if x and y else np.inf
+    points = xy * [1, aspect]
+    # Rounded coordinates put a swath on a grid too, which it fills only in stripes.
+    if cells > len(xy) and are_pixels(points) and not (x and y and _touch(x[1], y[1])):
+        east, north = map_grid(points, "plane", _PICTURE_CELLS)
+        places = np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
+        pixel = covering_pixels(points, places).reshape(len(north), len(east))
+        return east, north / aspect, np.where(pixel >= 0, np.asarray(values)[pixel], np.nan)
+    if not (x and y and cells <= 30 * len(xy)):
+        return None
+    image = np.full((len(y[0]), len(x[0])), np.nan)
+    image[y[1], x[1]] = values
+    return x[0], y[0], image
+
+
+def _touch(column: np.ndarray, row: np.ndarray) -> bool:
+    """Whether most of a grid's filled cells have filled neighbours along both axes."""
+    cells = row * (width := column.max() + 2) + column
+    return all(np.isin(cells + step, cells).mean() > 0.75 for step in (1, width))
 
 
 def prediction_maps(
-    model: Fittable, observed: Rows, rows: Rows, prediction: Mapping[str, np.ndarray]
+    model: Fittable, mapped: MapPlaces, prediction: Mapping[str, np.ndarray]
 ) -> Figure:
     """The data and the predictive mean on one colour scale, and the predictive sd."""
+    observed, rows = mapped.observed, mapped.rows
     figure, (data, mean, sd) = map_axes(model, np.vstack([observed.xy, rows.xy]), 3)
     low, high = np.quantile(np.hstack([observed.y, prediction["mean"]]), [0.002, 0.998])
     draw_map(data, observed.xy, observed.y, "Data", vmin=low, vmax=high)
     draw_map(mean, rows.xy, prediction["mean"], "Predictive mean", vmin=low, vmax=high)
     draw_map(sd, rows.xy, prediction["sd"], "Predictive sd", cmap="magma")
     units = f" ({model.units})" if model.units else ""
-    when = f", {rows.frame[model.time].iloc[0]}".removesuffix(" 00:00:00") if model.time else ""
-    figure.suptitle(f"{model.response}{units}{when}")
+    held = f", predicted for {', '.join(mapped.held)}" if mapped.held else ""
+    figure.suptitle(f"{model.response}{units}{_when(model, rows)}{held}", wrap=True)
     return figure
+
+
+def coefficient_maps(
+    model: Fittable, column: str, rows: Rows, values: Mapping[str, np.ndarray]
+) -> Figure:
+    """A varying coefficient, in colours that show its sign if that changes, and its sd."""
+    figure, (mean, sd) = map_axes(model, rows.xy, 2)
+    low, high = np.quantile(values["mean"], [0.002, 0.998])
+    most = max(-low, high)
+    signed = {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if low < 0 < high else {}
+    draw_map(mean, rows.xy, values["mean"], "Posterior mean", **signed)
+    draw_map(sd, rows.xy, values["sd"], "Posterior sd", cmap="magma")
+    figure.suptitle(f"Coefficient of {column} on {model.response}{_when(model, rows)}")
+    return figure
+
+
+def _when(model: Fittable, rows: Rows) -> str:
+    return f", {rows.frame[model.time].iloc[0]}".removesuffix(" 00:00:00") if model.time else ""
 
 
 def calibration(y: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> Figure:

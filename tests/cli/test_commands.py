@@ -40,6 +40,22 @@ def test_fit_fills_a_grid_and_predict_repeats_it(swath_command, scene, model):
     xr.testing.assert_allclose(xr.load_dataset("again.nc")["sd"], filled["sd"])
 
 
+def test_a_group_and_a_kernels_column_are_read_from_the_file(swath_command, scene):
+    rng = np.random.default_rng(0)
+    table = pd.read_csv("scene.csv").dropna().sample(300, random_state=0)
+    table = table.assign(buoy=rng.integers(20, size=300), Depth=rng.normal(size=300))
+    table["Temp"] += rng.normal(size=20)[table["buoy"]] + table["Depth"] * (table["lat"] - 44) / 4
+    table.to_csv("buoys.csv", index=False)
+    done = swath_command(
+        "fit buoys.csv --formula 'temp ~ (1|buoy)' --method ehm --save fit.nc --plot map.png "
+        "--kernel 'matern32(space) + matern32(space) * linear(depth)'"
+    )
+    assert done.status == 0, done.err
+    assert "buoy_sd" in done.out
+    assert swath_command("predict fit.nc buoys.csv --out back.csv").status == 0
+    assert rmse(pd.read_csv("back.csv")["mean"], table["Temp"].values) < 0.15
+
+
 @pytest.mark.parametrize("field", ["--resolutions 1", "--field mra --knots 8"])
 def test_cloud_model(swath_command, scene, field):
     rng = np.random.default_rng(1)

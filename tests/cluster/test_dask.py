@@ -119,6 +119,16 @@ def test_mra_subtrees_stay_put_and_give_the_local_fit(client, mra, traffic):
     assert_same(fit.predict(client=client), mra.predict())
 
 
+def test_groups_and_varying_coefficients_give_the_local_fit(client):
+    frame = image(90).to_dataframe().reset_index()
+    frame["station"] = np.random.default_rng(0).integers(30, size=len(frame))
+    settings = MRA | {"kernel": "matern12(space) * linear(height)", "knots": 4}
+    model = swath.MRAModel("z ~ (1|station)", frame, **settings)
+    local, new = model.fit("ehm", **BRIEF), frame[::7].assign(station=lambda t: t["station"] + 5)
+    assert_same_fit(model.fit("ehm", client=client, **BRIEF).idata, local.idata)
+    assert_same(local.predict(new, client=client), local.predict(new))
+
+
 def test_nuts_chains_see_the_cluster(client):
     seen = set()
 

@@ -173,7 +173,7 @@ def test_time_is_inferred_from_the_covariance():
 @pytest.mark.parametrize(
     ("kernel", "message"),
     [
-        (cov.Periodic(2, period=1, ls=1), "cannot use Periodic"),
+        (cov.Cosine(2, ls=1), "cannot use Cosine"),
         (cov.Matern32(2, ls=1) + cov.WhiteNoise(1), "Put white noise in sigma"),
         (cov.Matern32(2, ls=1) ** 2, "cannot use Exponentiated"),
         (cov.Matern32(2, ls=1) * np.eye(2), "not an array"),

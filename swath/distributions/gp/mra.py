@@ -14,7 +14,7 @@ from scipy import sparse
 
 from swath.custom_ops.mra import MRABasis, MRAConditional, MRALikelihood, Source, is_constant
 from swath.custom_ops.propagation import ObservationModel, PropagatedLikelihood
-from swath.distributions.gp.covariances import column_roles, counts_from_the_end, translate
+from swath.distributions.gp.covariances import SolverCovariance, column_roles
 from swath.distributions.gp.inputs import (
     as_tensor,
     check_response,
@@ -44,7 +44,8 @@ class MRA:
     ----------
     mean_func, cov_func
         As in `pm.gp`. The covariance is any sum of products of `Matern12`, `Matern32`,
-        `Matern52`, `Exponential`, `ExpQuad`, `swath.gp.Same` and scalars.
+        `Matern52`, `Exponential`, `ExpQuad`, `Periodic`, `Linear`, `ScaledCov`, `swath.gp.Same`
+        and scalars.
     knots
         Knots on the smallest cuts. More is closer to the exact process, and slower.
     leaf_size
@@ -54,6 +55,8 @@ class MRA:
         kilometres.
     time_dim
         The column of X that is time. By default, one that the covariance keeps apart from space.
+    space_dims
+        The columns that are space. If they are given, no column but `time_dim` is taken for time.
     neighbours
         How many of its ancestors' knots, the nearest, a leaf is conditioned on; or "all".
     knot_growth
@@ -102,10 +105,11 @@ class MRA:
         splits: Sequence[int] | None = None,
         shift: int = 0,
         angle: float = 0.0,
+        space_dims: Sequence[int] | None = None,
     ) -> None:
         self.mean_func = pm.gp.mean.Zero() if mean_func is None else mean_func
         self.cov_func = cov_func
-        self.kernel, self.kernel_parameters = translate(cov_func)
+        self._covariance = SolverCovariance(cov_func)
         self._layout = PartitionLayout(
             knots,
             leaf_size,
@@ -117,7 +121,8 @@ class MRA:
             None if splits is None else tuple(splits),
             prediction_sites,
             shift,
-            angle=angle,
+            None if space_dims is None else tuple(space_dims),
+            angle,
         )
         self._source: Source | None = None
         self._inputs: list[Any] = []
@@ -187,7 +192,10 @@ class MRA:
         values = check_response(y, solver.size)
         if unknown:
             sds = unknown_sds(coefficient_sd, len(solver.rotation))
-            parameters = MakeVector("float64")(*parameters.owner.inputs, *sds)
+            if self.kernel.multipliers:
+                parameters = pt.concatenate([parameters, pt.stack(sds)])
+            else:
+                parameters = MakeVector("float64")(*parameters.owner.inputs, *sds)
         parameters = while_unchanged(
             parameters, X=X, covariates=covariates, coefficient_sd=known_sd
         )
@@ -235,7 +243,7 @@ class MRA:
         -------
         The field, mean included.
         """
-        solver, mean = self._build(X), self.mean_func(as_tensor(X))
+        solver, mean = self._build(X, everywhere=True), self.mean_func(as_tensor(X))
         guided = guess is not None or guess_sd is not None
         guide = check_guess(guess, guess_sd, solver.size) if guided else ()
         basis, parameters = (
@@ -338,22 +346,30 @@ class MRA:
         kernel = self.kernel.with_parameters(*_evaluate([self.kernel_parameters], point, model))
         return PriorField(solver, kernel, np.zeros(solver.site_count)).sparse_basis()
 
-    def _build(self, X: Any, covariates: Any = None, coefficient_sd: Any = None) -> MRASolver:
+    def _build(
+        self, X: Any, covariates: Any = None, coefficient_sd: Any = None, everywhere: bool = False
+    ) -> MRASolver:
         locations, layout = as_locations(fixed_value("X", X)), self._layout
         time_dim, columns = layout.time_dim, locations.shape[1]
         if time_dim is not None and -columns <= time_dim < 0:
             time_dim += columns
-        used = max(max(factor.dims) for factor in self.kernel.factors)
-        if used >= columns:
-            raise ValueError(f"cov_func uses column {used}, but X has only {columns} columns.")
-        if counts_from_the_end(self.cov_func) - {columns}:
-            raise ValueError(f"With negative active_dims, input_dim must be X's {columns} columns.")
-        space_dims, time_dim = column_roles(self.kernel, layout.geometry, time_dim)
+        elif time_dim is not None and not 0 <= time_dim < columns:
+            raise ValueError(f"time_dim is {time_dim}, but X has only {columns} columns.")
+        self._translation = translation = self._covariance.at(locations)
+        self.kernel, self.kernel_parameters = translation.form, translation.parameters
+        if (space_dims := layout.space_dims) is None:
+            space_dims, time_dim = column_roles(self.kernel, layout.geometry, time_dim, columns)
+        elif not (space_dims and set(space_dims) <= set(range(columns))):
+            raise ValueError(f"space_dims must name columns from 0 to {columns - 1}: {space_dims}.")
+        if (wanted := layout.prediction_sites) is not None:
+            wanted = translation.extended(as_locations(wanted), known=True)
         solver = MRASolver(
-            locations,
-            replace(layout, space_dims=space_dims, time_dim=time_dim),
+            translation.X,
+            replace(layout, space_dims=space_dims, time_dim=time_dim, prediction_sites=wanted),
             fixed_value("covariates", covariates),
             fixed_value("coefficient_sd", coefficient_sd),
+            kernel=self.kernel,
+            everywhere=everywhere,
         )
         for factor in self.kernel.factors:
             solver.partition.chart.axes(factor.dims)
@@ -369,7 +385,8 @@ class MRA:
     ) -> tuple[MRAConditional, Any, list[Any]]:
         source, Xnew = self._used(), as_tensor(Xnew)
         # Bad points are refused now, not in the middle of sampling.
-        source.solver.locate(fixed_value("Xnew", Xnew), fixed_value("covariates", covariates))
+        known = self._translation.extended(as_locations(fixed_value("Xnew", Xnew)), known=True)
+        source.solver.locate(known, fixed_value("covariates", covariates))
         rows = Xnew.shape[0] if Xnew.type.shape[0] is None else Xnew.type.shape[0]
         sigma = self._sigma if sigma is None else noise_sd(sigma)
         if pred_noise and (sigma is None or (sigma is self._sigma and sigma.squeeze().ndim)):
@@ -380,7 +397,8 @@ class MRA:
         noise = per_row("sigma", sigma**2 if pred_noise else 0.0, rows)
         design = pt.zeros((rows, 0)) if covariates is None else as_tensor(covariates)
         mean = per_row("The mean", self.mean_func(Xnew), rows)
-        return MRAConditional(source), mean, [Xnew, design, noise, *self._inputs]
+        located = self._translation.extended(Xnew)
+        return MRAConditional(source), mean, [located, design, noise, *self._inputs]
 
 
 def _evaluate(

@@ -21,7 +21,7 @@ from swath.models.fields import check_field, unless_default
 from swath.models.mra import fitting as mra_fitting
 from swath.models.mra.settings import mra_hierarchy
 from swath.models.priors import is_fixed
-from swath.models.sre.basis import basis_columns, lay_basis
+from swath.models.sre.basis import basis_columns, is_known_anywhere, lay_basis
 from swath.models.sre.fitting import served_by
 from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects, check_field_priors
 from swath.solvers.cloud.family import NAMES, CloudFamily
@@ -176,6 +176,7 @@ class CloudModel(SpatialModel[CloudFit]):
         self.covariance = covariance
         standardise = not isinstance(basis, Basis | dict)
         self.basis, covered = lay_basis(self, basis, resolutions, covariance, standardise)
+        self._maps_anywhere = is_known_anywhere(self.basis)
         if extra:
             self.basis += custom_basis(extra, self.observed.xy[:1], geometry=self.geometry)
         self._whole_basis, coarse = self.basis, None

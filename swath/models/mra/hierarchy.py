@@ -14,7 +14,8 @@ from swath.distributions.gp import MRA
 from swath.geometry.layout import PartitionLayout
 from swath.models.hierarchy import Hierarchy
 from swath.models.mra.defaults import CoefficientPrior
-from swath.models.mra.kernel import Component, pymc_covariance, solver_kernel
+from swath.models.mra.inputs import KernelInputs
+from swath.models.mra.kernel import Component, pymc_covariance
 from swath.models.mra.measurement import Measurement
 from swath.models.priors import Default
 from swath.solvers.families.likelihood import FamilyLikelihood
@@ -31,7 +32,7 @@ class MRAHierarchy(Hierarchy):
     X: np.ndarray
     time: str | None
     kernel: str
-    components: list[Component]
+    inputs: KernelInputs
     anisotropic: bool
     defaults: dict[str, Default]
     coefficients: CoefficientPrior
@@ -58,6 +59,11 @@ class MRAHierarchy(Hierarchy):
         return False
 
     @property
+    def components(self) -> list[Component]:
+        """The kernel's terms, and then the formula's groups."""
+        return self.inputs.components
+
+    @property
     def names(self) -> list[str]:
         """The parameters of the kernel and of the measurement."""
         return list(self.defaults)
@@ -79,6 +85,7 @@ class MRAHierarchy(Hierarchy):
             cov_func=pymc_covariance(self.kernel_at(values), self.X.shape[1]),
             **{k: getattr(layout, k) for k in (*LAYOUT_NAMES, "geometry", "time_dim")},
             prediction_sites=layout.prediction_sites,
+            space_dims=self.layout.space_dims,
         )
         field.marginal_likelihood(
             self.response,
@@ -92,9 +99,7 @@ class MRAHierarchy(Hierarchy):
         return field
 
     def kernel_at(self, values: Mapping[str, Any]) -> Kernel:
-        space = len(self.coords)
-        columns = {"space": tuple(range(space)), "time": (space,)}
-        return solver_kernel(self.components, values, columns)
+        return self.inputs.kernel_at(values)
 
     def known_mean(self, rows: Rows) -> np.ndarray:
         """The latent value's prior mean."""
@@ -117,4 +122,5 @@ class MRAHierarchy(Hierarchy):
         if unobserved is not None:
             X = np.vstack([X, unobserved])
             covariates = np.pad(covariates, ((0, len(unobserved)), (0, 0)))
-        return MRASolver(X, replace(self.layout, shift=shift), covariates, 1.0)
+        form = self.kernel_at(dict.fromkeys(self.names, 1.0))
+        return MRASolver(X, replace(self.layout, shift=shift), covariates, 1.0, kernel=form)

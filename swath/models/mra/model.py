@@ -12,15 +12,16 @@ from swath.geometry.space import embed
 from swath.models import families
 from swath.models.base import SpatialModel
 from swath.models.mra import fitting
+from swath.models.mra.fit import MRAFit
+from swath.models.mra.kernel import kernel_columns
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise, Measurement
 from swath.models.mra.prediction import MRAPredictor
 from swath.models.mra.settings import mra_hierarchy
 from swath.models.noise import KnownNoise
 from swath.models.priors import is_fixed
-from swath.results.fit import Fit
 
 
-class MRAModel(SpatialModel[Fit]):
+class MRAModel(SpatialModel[MRAFit]):
     """A regression with a Gaussian field W(s, t), under the multi-resolution approximation.
 
         latent          =  X coefficients + W(s, t)
@@ -35,10 +36,11 @@ class MRAModel(SpatialModel[Fit]):
     formula, data, coords, geometry
         "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
         the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
+        A term `(1|station)` gives each level of that column an effect, of sd `station_sd`.
     priors
-        By name: `field_sd`, `range`, `time_range` (numbered, as `range_2`, if the kernel has
-        several terms), `coefficients` (a `pm.Normal.dist`), and the family's own: `noise_sd`,
-        `shape`, `nu`, or `dispersion` and `power`.
+        By name: `field_sd`, `range`, `time_range`, `cycle_range` (numbered, as `range_2`, if the
+        kernel has several terms), a group's sd, `coefficients` (a `pm.Normal.dist`), and the
+        family's own: `noise_sd`, `shape`, `nu`, or `dispersion` and `power`.
     family, link
         "gaussian", "student_t", "lognormal", "gamma", "tweedie" (positive amounts with exact
         zeros), "poisson", "negative_binomial", "binomial" or "bernoulli". The last two take the
@@ -48,7 +50,8 @@ class MRAModel(SpatialModel[Fit]):
         amount, and is the number of trials of a binomial, or of values averaged in any other datum.
     kernel
         A sum of products of `matern12`, `matern32`, `matern52` and `expquad` of `(space)` or
-        `(time)`, and `same(time)`.
+        `(time)`; `same` and `linear` of `(time)` or of a column; and `periodic(time)`, which is
+        yearly unless a period is given, as in `periodic(time, 7)`.
     time
         A column of dates or numbers. With dates, time ranges are in days.
     noise_sd
@@ -74,6 +77,8 @@ class MRAModel(SpatialModel[Fit]):
     name = "mra"
     _fitting = fitting
     _predictor_class = MRAPredictor
+    _fit_class = MRAFit
+    _takes_groups = True
     _on_cluster = ("ehm", "inla", "bhm", "predict")
 
     def __init__(
@@ -107,7 +112,7 @@ class MRAModel(SpatialModel[Fit]):
         families.check_arguments(family, exposure, noise_sd)
         # An average's size and an error belong to a measurement, so a gap need not have them.
         averaged = family in families.AVERAGED
-        inputs = _columns(time, None if averaged else exposure)
+        inputs = _columns(time, None if averaged else exposure, *kernel_columns(kernel))
         extras = _columns(noise_sd, exposure if averaged else None)
         super().__init__(
             formula, data, coords=coords, geometry=geometry, inputs=inputs, extras=extras
@@ -149,6 +154,11 @@ class MRAModel(SpatialModel[Fit]):
         if data.averaged:
             self._require_variation()
         return GaussianNoise(data, noise) if self.gaussian else FamilyMeasurement(data)
+
+    @property
+    def _groups(self) -> list[str]:
+        labels = [name for over, name in self._hierarchy.inputs.extras if over == "label"]
+        return [name for name in labels if name not in self.design.columns]
 
     def _arguments(self) -> dict[str, Any]:
         own = ("family", "link", "exposure", "time", "noise_sd")

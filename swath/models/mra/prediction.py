@@ -1,7 +1,7 @@
 """Predictions of an `MRAModel`, over its parameters and its shifted partitions."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,13 +13,13 @@ from scipy import stats
 from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, warn
 from swath.models.mra.hierarchy import MRAHierarchy
-from swath.models.mra.kernel import locations
 from swath.models.mra.measurement import Mixture
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.families.likelihood import FamilyLikelihood
+from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.posterior import Posterior
-from swath.solvers.mra.solver import MRASolver
+from swath.solvers.mra.solver import MRASolver, NewSites
 from swath.solvers.propagation.likelihood import BoundLikelihood
 from swath.solvers.propagation.stand_ins import (
     NOT_SETTLED,
@@ -61,16 +61,52 @@ class MRAPredictor:
         return map_draws(given_the_others, self.idata, self.hierarchy.names)
 
     def latent_moments(self, rows: Rows, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each row's latent value."""
+        new = self._new(rows)
+        mean, variance = self._moments(lambda solver: solver.locate(*new), mixture)
+        return mean + self.hierarchy.known_mean(rows), variance
+
+    def term_moments(
+        self, X: np.ndarray, weights: np.ndarray, terms: Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of weights @ coefficients, plus whole layers of the kernel's terms, at the rows of X."""
+        prior = self.hierarchy.coefficients
+
+        def locate(solver: MRASolver) -> NewSites:
+            sites = solver.locate(X, np.tile(weights @ prior.root, (len(X), 1)))
+            return replace(sites, points=solver.partition.chart.only(sites.points, terms))
+
+        mean, variance = self._moments(locate, cubature_values(self.idata, self.hierarchy.names))
+        return mean + weights @ prior.mean, variance
+
+    def replicates(self, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        """Batches of new data at the observed rows: the fitted parameters, but a new field."""
+        hierarchy, values = self.hierarchy, self._medians()
+        solver, observed = hierarchy.solver, hierarchy.observed
+        fitted = hierarchy.coefficients.root @ self._condition(values).coefficient_mean
+        trend = hierarchy.known_mean(observed) + observed.design @ fitted
+        batch = int(np.clip(_VALUES_IN_A_BATCH // solver.site_count, 1, count))
+
+        def latent() -> Iterator[tuple[np.ndarray, Values]]:
+            for done in range(0, count, batch):
+                weights = rng.standard_normal((solver.site_count, min(batch, count - done)))
+                field = PriorField(solver, hierarchy.kernel_at(values), weights, keep=False)
+                yield trend + field.at_data.T, values
+
+        return hierarchy.measurement.draws(observed, latent(), "observation", rng)
+
+    def _moments(
+        self, locate: Callable[[MRASolver], NewSites], mixture: Mixture
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The law of total variance (section 2.4), over parameter values and partitions."""
 
         def components() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
             for solver in map(self.hierarchy.shifted_solver, range(self.hierarchy.shifts)):
-                sites = solver.locate(*self._new(rows))
+                sites = locate(solver)
                 for weight, values in mixture:
-                    yield weight, *self._condition(values, solver).predict(sites)
+                    yield weight, *self._condition(values, sites.solver).predict(sites)
 
-        mean, variance = mixture_moments(components())
-        return mean + self.hierarchy.known_mean(rows), variance
+        return mixture_moments(components())
 
     def latent_draws(
         self, rows: Rows, count: int, rng: Generator
@@ -92,6 +128,7 @@ class MRAPredictor:
                     centre = trend + posterior.predict(fitted.locate(*new))[0]
                     posterior = self._on(solver, values, posterior.y, posterior.noise_variance)
                     centre -= posterior.predict(sites)[0]
+                posterior = posterior.serving(sites)
                 for done in range(0, share, batch):
                     yield centre + posterior.draw(sites, min(batch, share - done), rng), values
                 del posterior  # its factors are large, so free them before the next
@@ -106,7 +143,8 @@ class MRAPredictor:
         With no knots there, draws would be independent from leaf to leaf.
         """
         low, high = self.hierarchy.X.min(axis=0), self.hierarchy.X.max(axis=0)
-        beyond = (np.abs(X - (low + high) / 2) > (0.5 + _NARROW_MARGIN) * (high - low)).any(axis=1)
+        outside = np.abs(X - (low + high) / 2) > (0.5 + _NARROW_MARGIN) * (high - low)
+        beyond = outside[:, : len(self.hierarchy.coords)].any(axis=1)
         if self.hierarchy.time:
             beyond |= ~np.isin(X[:, -1], self.hierarchy.X[:, -1])
         return self.hierarchy.new_solver(shift, X[beyond]) if beyond.any() else None
@@ -167,5 +205,4 @@ class MRAPredictor:
 
     def _new(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The rows' locations and covariates, as the solver takes them."""
-        X = locations(rows, self.hierarchy.time, self.hierarchy.observed)
-        return X, rows.design @ self.hierarchy.coefficients.root
+        return self.hierarchy.inputs.of(rows), rows.design @ self.hierarchy.coefficients.root

@@ -9,6 +9,7 @@ from swath.geometry.layout import PartitionLayout
 from swath.inference.objective import double_precision
 from swath.models.mra import defaults
 from swath.models.mra.hierarchy import MRAHierarchy
+from swath.models.mra.inputs import KernelInputs
 from swath.models.mra.kernel import locations, parameter_names, parse_kernel
 from swath.models.mra.measurement import GaussianNoise, Measurement
 from swath.models.priors import Default, check_priors
@@ -35,8 +36,7 @@ def mra_hierarchy(
     observed, time, geometry = model.observed, model.time, model.geometry
     # The defaults follow the data on the link scale.
     rough = replace(observed, y=measurement.rough_latent() - measurement.offset(observed))
-    X = locations(observed, time, observed)
-    times = X[:, -1] if time else None
+    times = locations(observed, time, observed)[:, -1] if time else None
     gaussian = isinstance(measurement, GaussianNoise)
     text = defaults.default_kernel(observed, times, gaussian) if kernel is None else kernel
     if anisotropic is None:
@@ -44,7 +44,10 @@ def mra_hierarchy(
         anisotropic = bool(angle) or (two_scales and len(model.coords) == 2)
     if angle is None:
         angle = defaults.default_angle(rough, geometry, times) if anisotropic else 0.0
-    components = parse_kernel(text, has_time=bool(time))
+    components = parse_kernel(text, bool(time), model.layout.formula.groups)
+    inputs = KernelInputs(components, observed, time)
+    inputs.check(model.layout.inputs, "noise_sd" in measurement.names)
+    X = inputs.of(observed)
     names = parameter_names(components) + measurement.names
     sds = [component.sd_name for component in components]
     model.priors = check_priors(priors, [*names, "coefficients"], signed=signed, may_vanish=sds)
@@ -52,17 +55,18 @@ def mra_hierarchy(
     gaps = None
     if partition.get("knot_scheme") == "cube":
         frame = model.data[~model.is_observed & model.layout.usable(model.data)]
-        gaps = locations(model.layout.rows(frame), time, observed) if len(frame) else None
+        gaps = inputs.of(model.layout.rows(frame)) if len(frame) else None
     layout = PartitionLayout(
         geometry=geometry,
-        time_dim=len(model.coords) if time else None,
+        time_dim=X.shape[1] - 1 if time else None,
+        space_dims=inputs.columns["space", None] if inputs.extras else None,
         splits=None if splits is None else tuple(splits),
         prediction_sites=gaps,
         angle=angle,
         **partition,
     )
     spread = max(defaults.residual_spread(rough, model.design), measurement.least_spread)
-    medians = defaults.prior_medians(components, rough, spread, geometry, times)
+    medians = inputs.medians(defaults.prior_medians(components, rough, spread, geometry, times))
     with double_precision():
         every = {name: Default(defaults.default_prior(x), x) for name, x in medians.items()}
         every |= measurement.defaults(spread)
@@ -74,7 +78,7 @@ def mra_hierarchy(
         X=X,
         time=time,
         kernel=text,
-        components=components,
+        inputs=inputs,
         anisotropic=bool(anisotropic),
         defaults={name: every[name] for name in names},
         coefficients=trend,

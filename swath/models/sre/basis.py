@@ -8,6 +8,7 @@ from scipy import sparse
 from swath.data.rows import Rows
 from swath.errors import DataWarning, warn
 from swath.geometry.basis import Basis, resolve_basis
+from swath.geometry.user_basis import Columns, Tabular
 from swath.results.fittable import Fittable
 
 _CHECKED_ROWS = 50_000
@@ -71,3 +72,8 @@ def warn_beyond_basis(basis: Basis, covered: np.ndarray, rows: Rows) -> None:
             "data with a missing response, and fit again.",
             DataWarning,
         )
+
+
+def is_known_anywhere(basis: Basis) -> bool:
+    """Whether the functions can be computed from coordinates alone."""
+    return not any(isinstance(part, Columns | Tabular) for part in basis.parts)

@@ -21,7 +21,7 @@ from swath.models.families import (
 from swath.models.noise import KnownNoise
 from swath.models.priors import is_fixed
 from swath.models.sre import fitting
-from swath.models.sre.basis import basis_columns, lay_basis
+from swath.models.sre.basis import basis_columns, is_known_anywhere, lay_basis
 from swath.models.sre.fitting import served_by
 from swath.models.sre.hierarchy import SREHierarchy, family_defaults
 from swath.models.sre.prediction import SREPredictor
@@ -131,6 +131,7 @@ class SREModel(SpatialModel[Fit]):
         self.priors = check_field_priors(priors, covariance, names + ["residual_sd"] * pooled)
         self.covariance = covariance
         self.basis, covered = lay_basis(self, basis, resolutions, covariance, standardise)
+        self._maps_anywhere = is_known_anywhere(self.basis)
 
         known = {
             name: float(prior)

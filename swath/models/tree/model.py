@@ -97,6 +97,7 @@ class TreeModel(SpatialModel[TreeFit]):
         self._require_variation()
         #: The nested grid.
         self.tree = tree = tree or grid_for(self.data, self.coords, self.geometry)
+        self._maps_anywhere = not regions
         self.structure, self.level, self.shifts = structure, level, whole_number("shifts", shifts)
         self.noise_sd, self.noise_band, self.footprint = noise_sd, noise_band, footprint
         if zonal_mean is None:

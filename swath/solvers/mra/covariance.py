@@ -1,7 +1,8 @@
 """Compiled evaluation of a kernel between two sets of points, and its derivative.
 
 Pairs of points are laid out in long rows of `pairs`, so that every loop is simple enough to be
-vectorised: two rows of results, one row per axis, and one per factor.
+vectorised: two rows of results, one row per axis, and one per factor. In a kernel with layers, a
+point's last axes hold its loading on each layer and then its row's number: see `Chart.points`.
 """
 
 import math
@@ -14,7 +15,7 @@ from swath.solvers.mra.tile import line, power_of_two
 
 BATCH = 512
 _VALUE, _DECAY, _WEIGHT, _AXES = range(4)
-_MATERN12, _MATERN32, _MATERN52, _EXPQUAD = range(4)
+_MATERN12, _MATERN32, _MATERN52, _EXPQUAD, _SAME, _PERIODIC = range(6)
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52 + 1023
 _C2, _C3, _C4, _C5, _C6, _C7, _C8, _C9, _C10, _C11, _C12 = (
@@ -22,6 +23,9 @@ _C2, _C3, _C4, _C5, _C6, _C7, _C8, _C9, _C10, _C11, _C12 = (
 )
 # Correlations below exp(-60) count as zero, which keeps slow subnormal numbers out of products.
 _FARTHEST = 60.0
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11))
+# A point whose multipliers are all zero keeps this variance, so that it can be factored.
+LEAST_VARIANCE = 1e-200
 
 
 def new_pairs(kernel: KernelTable, longest_row: int) -> np.ndarray:
@@ -30,13 +34,15 @@ def new_pairs(kernel: KernelTable, longest_row: int) -> np.ndarray:
 
 
 @inner
-def _differences(pairs: np.ndarray, a: np.ndarray, b: np.ndarray, row: int, part: int) -> tuple:
+def _differences(
+    pairs: np.ndarray, axes: int, a: np.ndarray, b: np.ndarray, row: int, part: int
+) -> tuple:
     """Lay out squared differences for rows from `row` on. Returns the next row and the count."""
     count = 0
     while row < a.shape[1] and count < BATCH:
         first = row if part else 0
         length = b.shape[1] - first
-        for axis in range(a.shape[0]):
+        for axis in range(axes):
             x, others, out = a[axis, row], line(b, axis, first), line(pairs, _AXES + axis, count)
             for j in range(length):
                 out[j] = (others[j] - x) * (others[j] - x)
@@ -45,10 +51,18 @@ def _differences(pairs: np.ndarray, a: np.ndarray, b: np.ndarray, row: int, part
 
 
 @inner
+def _sin_pi(x: float) -> float:
+    """sin(πx) for |x| <= 1/2, by a series, which unlike the library's sine is vectorised."""
+    s, c = x * x, _SINE
+    tail = c[5] + s * (c[6] + s * (c[7] + s * (c[8] + s * (c[9] + s * c[10]))))
+    return x * (c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * tail)))))
+
+
+@inner
 def _term(pairs: np.ndarray, kernel: KernelTable, term: int, count: int) -> None:
     """A term's correlation, as a polynomial times one exponential.
 
-    Each factor's row is left holding its distance, or the square for expquad and same.
+    Each factor's row is left holding its distance, or the square if it is no Matérn.
     """
     axes = kernel.weights.shape[1]
     value, decay = line(pairs, _VALUE, 0), line(pairs, _DECAY, 0)
@@ -60,7 +74,12 @@ def _term(pairs: np.ndarray, kernel: KernelTable, term: int, count: int) -> None
             r[j] = 0.0
         for axis in range(axes):
             weight, square = kernel.weights[factor, axis], line(pairs, _AXES + axis, 0)
-            if weight != 0.0:
+            if weight != 0.0 and kind == _PERIODIC:
+                frequency = 1 / kernel.periods[factor]
+                for j in range(count):
+                    cycles = math.sqrt(square[j]) * frequency
+                    r[j] += weight * _sin_pi(cycles - np.rint(cycles)) ** 2
+            elif weight != 0.0:
                 for j in range(count):
                     r[j] += weight * square[j]
         if kind <= _MATERN52:
@@ -73,7 +92,7 @@ def _term(pairs: np.ndarray, kernel: KernelTable, term: int, count: int) -> None
                 decay[j] += x
                 value[j] *= 1.0 + x * (linear + quadratic * x)
         else:
-            rate = 0.5 if kind == _EXPQUAD else 1e300
+            rate = 1e300 if kind == _SAME else 0.5
             for j in range(count):
                 decay[j] += rate * r[j]
     for j in range(count):
@@ -89,16 +108,52 @@ def _term(pairs: np.ndarray, kernel: KernelTable, term: int, count: int) -> None
 
 
 @inner
+def _load(
+    pairs: np.ndarray, axis: int, a: np.ndarray, b: np.ndarray, rows: tuple, part: int
+) -> None:
+    """Multiply each pair's value by the two points' loadings."""
+    count = 0
+    for i in range(rows[0], rows[1]):
+        first = i if part else 0
+        x, others, value = a[axis, i], line(b, axis, first), line(pairs, _VALUE, count)
+        for j in range(b.shape[1] - first):
+            value[j] *= x * others[j]
+        count += b.shape[1] - first
+
+
+@inner
+def _multiply(
+    pairs: np.ndarray, by_row: np.ndarray, a: np.ndarray, b: np.ndarray, rows: tuple, part: int
+) -> None:
+    """Multiply each pair's value by the two points' multipliers, where these are parameters."""
+    count, last = 0, a.shape[0] - 1
+    for i in range(rows[0], rows[1]):
+        first = i if part else 0
+        x, numbers, value = (
+            by_row[int(a[last, i])],
+            line(b, last, first),
+            line(pairs, _VALUE, count),
+        )
+        for j in range(b.shape[1] - first):
+            value[j] *= x * by_row[np.uint64(numbers[j])]
+        count += b.shape[1] - first
+
+
+@inner
 def fill(
     out: np.ndarray, kernel: KernelTable, a: np.ndarray, b: np.ndarray, part: int, pairs: np.ndarray
 ) -> None:
     """out = the covariance of the points a with the points b, or its upper triangle."""
     row = np.int64(0)
     while row < a.shape[1]:
-        stop, count = _differences(pairs, a, b, row, part)
+        stop, count = _differences(pairs, kernel.measured, a, b, row, part)
         total, value = line(pairs, _WEIGHT, 0), line(pairs, _VALUE, 0)
         for term in range(len(kernel.variances)):
             _term(pairs, kernel, term, count)
+            if kernel.loadings[term] >= 0:
+                _load(pairs, kernel.loadings[term], a, b, (row, stop), part)
+            if kernel.moving[term] >= 0:
+                _multiply(pairs, kernel.multipliers[kernel.moving[term]], a, b, (row, stop), part)
             variance = kernel.variances[term]
             for j in range(count):
                 total[j] = variance * value[j] + (total[j] if term else 0.0)
@@ -108,6 +163,8 @@ def fill(
             source, target = line(pairs, _WEIGHT, count), line(out, i, first)
             for j in range(b.shape[1] - first):
                 target[j] = source[j]
+            if part and kernel.loadings[0] >= 0:
+                target[0] += LEAST_VARIANCE
             count += b.shape[1] - first
         row = stop
 
@@ -121,15 +178,63 @@ def _dot(pairs: np.ndarray, first: int, second: int, count: int) -> float:
 
 
 @inner
+def _by_multipliers(
+    gradient: np.ndarray,
+    by_row: np.ndarray,
+    variance: float,
+    points: np.ndarray,
+    rows: tuple,
+    pairs: np.ndarray,
+) -> None:
+    """gradient += the derivative in each row's multiplier, from values that do not yet have it."""
+    count, last, size = 0, points.shape[0] - 1, points.shape[1]
+    for i in range(rows[0], rows[1]):
+        numbers, own = line(points, last, i), int(points[last, i])
+        value, weight, total = line(pairs, _VALUE, count), line(pairs, _WEIGHT, count), 0.0
+        for j in range(size - i):
+            other, share = np.uint64(numbers[j]), variance * value[j] * weight[j]
+            total += share * by_row[other]
+            gradient[other] += share * by_row[own]
+        gradient[own] += total
+        count += size - i
+
+
+@reduction
+def _by_period(
+    gradient: np.ndarray, kernel: KernelTable, term: int, factor: int, pairs: np.ndarray, count: int
+) -> None:
+    """gradient += the derivative in a periodic factor's weight and in its period."""
+    terms, axes, period = len(kernel.variances), kernel.weights.shape[1], kernel.periods[factor]
+    value, weight = line(pairs, _VALUE, 0), line(pairs, _WEIGHT, 0)
+    for axis in range(axes):
+        if kernel.weights[factor, axis] == 0.0:
+            continue
+        square, by_weight, by_period = line(pairs, _AXES + axis, 0), 0.0, 0.0
+        for j in range(count):
+            cycles = math.sqrt(square[j]) / period
+            phase = cycles - np.rint(cycles)
+            sine = _sin_pi(phase)
+            share = weight[j] * value[j] * sine
+            by_weight += share * sine
+            by_period += share * _sin_pi(0.5 - abs(phase)) * cycles
+        gradient[terms + factor * axes + axis] -= 0.5 * kernel.variances[term] * by_weight
+        scale = kernel.variances[term] * kernel.weights[factor, axis] * math.pi / period
+        gradient[terms + kernel.weights.size + factor] += scale * by_period
+
+
+@inner
 def contract(
     gradient: np.ndarray, kernel: KernelTable, points: np.ndarray, by: np.ndarray, pairs: np.ndarray
 ) -> None:
-    """gradient += the derivative of sum(by * K) over the upper triangle of the points' K."""
+    """gradient += the derivative of sum(by * K) over the upper triangle of the points' K.
+
+    It is in the table's variances, weights, periods and multipliers, in that order.
+    """
     size, terms, axes = points.shape[1], len(kernel.variances), kernel.weights.shape[1]
     value, slope, weight = line(pairs, _VALUE, 0), line(pairs, _DECAY, 0), line(pairs, _WEIGHT, 0)
-    row = np.int64(0)
+    row, upper, periods = np.int64(0), np.int64(UPPER), terms + kernel.weights.size
     while row < size:
-        stop, _ = _differences(pairs, points, points, row, np.int64(UPPER))
+        stop, _ = _differences(pairs, kernel.measured, points, points, row, upper)
         count = np.int64(0)
         for i in range(row, stop):
             source, target = line(by, i, i), line(pairs, _WEIGHT, count)
@@ -138,9 +243,19 @@ def contract(
             count += size - i
         for term in range(terms):
             _term(pairs, kernel, term, count)
+            variance, moving, rows = kernel.variances[term], kernel.moving[term], (row, stop)
+            if kernel.loadings[term] >= 0:
+                _load(pairs, kernel.loadings[term], points, points, rows, upper)
+            if moving >= 0:
+                by_row = kernel.multipliers[moving]
+                start = periods + len(kernel.periods) + moving * len(by_row)
+                _by_multipliers(gradient[start:], by_row, variance, points, rows, pairs)
+                _multiply(pairs, by_row, points, points, rows, upper)
             gradient[term] += _dot(pairs, np.int64(_VALUE), np.int64(_WEIGHT), count)
             for factor in range(kernel.first_factor[term], kernel.first_factor[term + 1]):
                 kind, r = kernel.kinds[factor], line(pairs, _AXES + axes + factor, 0)
+                if kind == _PERIODIC:
+                    _by_period(gradient, kernel, term, factor, pairs, count)
                 if kind > _EXPQUAD:
                     continue
                 # The log correlation's slope in squared distance is -(a + b x) / (c + d x + e x²).
@@ -157,5 +272,5 @@ def contract(
                 for axis in range(axes):
                     if kernel.weights[factor, axis] != 0.0:
                         total = _dot(pairs, np.int64(_DECAY), _AXES + axis, count)
-                        gradient[terms + factor * axes + axis] -= kernel.variances[term] * total
+                        gradient[terms + factor * axes + axis] -= variance * total
         row = stop

@@ -1,7 +1,8 @@
 """Products, Cholesky factors and triangular solves of small matrices, inside compiled code.
 
 Outputs and right-hand operands have contiguous rows and live in buffers from `BufferPool`. A left
-operand may be any view.
+operand may be any view. Large matrices go a block at a time, which keeps them in the cache and
+skips blocks of zeros: the knots of a group effect make large matrices that are mostly diagonal.
 """
 
 import math
@@ -29,11 +30,47 @@ entry = njit(nogil=True, cache=True, **_OPTIONS)
 # A plain integer constant would make Numba compile a copy of the callee for each value.
 PLUS, MINUS, EQUALS = np.int64(ADD), np.int64(SUBTRACT), np.int64(ASSIGN)
 FULL, UPPER = np.int64(0), np.int64(1)
+LARGE, _BLOCK = 512, 8 * COLUMNS
+
+
+@inner
+def _is_zero(a: np.ndarray) -> bool:
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            if a[i, j] != 0.0:
+                return False
+    return True
 
 
 @inner
 def multiply(out: np.ndarray, mode: int, left: np.ndarray, right: np.ndarray, part: int) -> None:
     """out += left @ right, or -= or =. With `UPPER`, entries below the diagonal are unspecified."""
+    if max(out.shape[0], out.shape[1], left.shape[1]) <= LARGE:
+        _multiply(out, mode, left, right, part)
+    else:
+        _multiply_blocks(out, mode, left, right, part)
+
+
+@inner
+def _multiply_blocks(
+    out: np.ndarray, mode: int, left: np.ndarray, right: np.ndarray, part: int
+) -> None:
+    if mode == EQUALS:
+        clear(out)
+        mode = PLUS
+    for i in range(0, out.shape[0], _BLOCK):
+        for k in range(0, left.shape[1], _BLOCK):
+            a = left[i : i + _BLOCK, k : k + _BLOCK]
+            if _is_zero(a):
+                continue
+            for j in range(i if part else 0, out.shape[1], _BLOCK):
+                b = right[k : k + _BLOCK, j : j + _BLOCK]
+                if not _is_zero(b):
+                    _multiply(out[i : i + _BLOCK, j : j + _BLOCK], mode, a, b, FULL)
+
+
+@inner
+def _multiply(out: np.ndarray, mode: int, left: np.ndarray, right: np.ndarray, part: int) -> None:
     rows, columns = out.shape
     for j in range(0, columns, COLUMNS):
         for i in range(0, min(rows, j + COLUMNS) if part else rows, ROWS):
@@ -45,6 +82,19 @@ def multiply(out: np.ndarray, mode: int, left: np.ndarray, right: np.ndarray, pa
 @inner
 def cholesky(a: np.ndarray) -> bool:
     """Replace the upper triangle of a by U, where U'U = a. False if a is not positive definite."""
+    step = _BLOCK if len(a) > LARGE else LARGE
+    for i in range(0, len(a), step):
+        corner, panel = a[i : i + step, i : i + step], a[i : i + step, i + step :]
+        if not _cholesky(corner):
+            return False
+        if panel.shape[1]:
+            _solve_lower(corner.T, panel)
+            _multiply_blocks(a[i + step :, i + step :], MINUS, panel.T, panel, UPPER)
+    return True
+
+
+@inner
+def _cholesky(a: np.ndarray) -> bool:
     size, lower = a.shape[0], a.T
     for i in range(0, size, ROWS):
         stop = min(size, i + ROWS)
@@ -66,6 +116,16 @@ def cholesky(a: np.ndarray) -> bool:
 @inner
 def solve_lower(lower: np.ndarray, b: np.ndarray) -> None:
     """b = inverse(lower) @ b."""
+    step = _BLOCK if len(b) > LARGE else LARGE
+    for i in range(0, len(b), step):
+        done = b[i : i + step]
+        if i:
+            _multiply_blocks(done, MINUS, lower[i : i + step, :i], b[:i], FULL)
+        _solve_lower(lower[i : i + step, i : i + step], done)
+
+
+@inner
+def _solve_lower(lower: np.ndarray, b: np.ndarray) -> None:
     rows, columns = b.shape
     for i in range(0, rows, ROWS):
         for j in range(0, columns, COLUMNS):
@@ -85,6 +145,9 @@ def invert_lower(out: np.ndarray, lower: np.ndarray) -> None:
     clear(out)
     for i in range(size):
         out[i, i] = 1.0
+    if size > LARGE:
+        solve_lower(lower, out)
+        return
     for i in range(0, size, ROWS):
         stop = min(size, i + ROWS)
         for j in range(0, stop, COLUMNS):
@@ -95,6 +158,9 @@ def invert_lower(out: np.ndarray, lower: np.ndarray) -> None:
 def triangle_gram(out: np.ndarray, mode: int, lower: np.ndarray) -> None:
     """The upper triangle of out += lower' lower, or -=, skipping the zeros."""
     size, upper = out.shape[0], lower.T
+    if size > LARGE:
+        _multiply_blocks(out, mode, upper, lower, UPPER)
+        return
     for i in range(0, size, ROWS):
         for j in range(i, size, COLUMNS):
             update_tile(out, upper, lower, (i, size), (j, size), (j, size), mode)

@@ -11,7 +11,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from swath.geometry.cells import Metric, box_distance
 from swath.solvers.mra.blocks import FRONT, INHERITED, LEFT, OWN, TAPE, Tree
-from swath.solvers.mra.covariance import new_pairs
+from swath.solvers.mra.covariance import LEAST_VARIANCE, new_pairs
 from swath.solvers.mra.front import JITTER, fill_covariance
 from swath.solvers.mra.kernel import ChartedKernel
 
@@ -115,7 +115,8 @@ class Front:
             front = points[:, np.concatenate([given, rows])]
             g, split = self.whiten(front), len(given)
             remainder = self.remainder(front, g)
-            remainder.flat[:: len(remainder) + 1] += JITTER * self.kernel.variance
+            jitter = JITTER * self.kernel.variance_at(front) + LEAST_VARIANCE
+            remainder.flat[:: len(remainder) + 1] += jitter
             factor = cholesky(remainder, overwrite_a=True, check_finite=False)
             z, smooth = rng.standard_normal((len(rows), u.shape[1])), g.T @ u
             if split:

@@ -56,8 +56,9 @@ class PriorField:
         """The mean and variance of the field at new points, given the weights."""
         result = np.empty((2, len(sites.order)))
         for front, rows, u in self.leaves(sites):
+            prior = self.kernel.variance_at(sites.points[:, rows])
             for part, g in front.pieces(sites.points[:, rows]):
-                result[:, rows][:, part] = u @ g, self.kernel.variance - (g**2).sum(axis=0)
+                result[:, rows][:, part] = u @ g, prior[part] - (g**2).sum(axis=0)
         mean, variance = sites.unsort(result)
         return mean, np.maximum(variance, 0.0)
 
@@ -113,6 +114,8 @@ class PriorField:
 
     def leaves(self, sites: NewSites) -> Iterator[tuple[Front, slice, np.ndarray]]:
         """Each leaf with new points, their range, and its whitened front."""
+        if sites.solver is not self.solver:
+            raise ValueError("For new points in groups, build the solver with everywhere=True.")
         for block in self.solver.blocks:
             tape = self.solver.part_of(self.tape, block)
             for node, index in enumerate(block.regions):

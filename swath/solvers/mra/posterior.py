@@ -89,8 +89,17 @@ class Posterior:
             result[:, self.solver.partition.order[block.rows]] = part
         return self.y + slope / precision, 1 / precision
 
+    def serving(self, sites: NewSites) -> "Posterior":
+        """The same posterior, on knots that serve the sites."""
+        if sites.solver is self.solver:
+            return self
+        data = self.y, self.noise_variance
+        return Posterior(sites.solver, self.kernel.source, *data, True, self.coefficient_sd)
+
     def predict(self, sites: NewSites) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of covariates @ coefficients + f, at `solver.locate(...)`."""
+        if sites.solver is not self.solver:
+            return self.serving(sites).predict(sites)
 
         def new_points(block: Block) -> tuple | None:
             spans = sites.spans[block.regions]
@@ -109,6 +118,8 @@ class Posterior:
 
     def draw(self, sites: NewSites, count: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws of covariates @ coefficients + f, of shape (count, new points)."""
+        if sites.solver is not self.solver:
+            return self.serving(sites).draw(sites, count, rng)
         self._require_factors()
         w = np.repeat(self.moments[:1].T, count, axis=1)
         w[1:] += self.coefficient_root @ rng.standard_normal(w[1:].shape)
@@ -125,6 +136,8 @@ class Posterior:
 
     def covariance(self, sites: NewSites) -> np.ndarray:
         """The dense posterior covariance among the new points."""
+        if sites.solver is not self.solver:
+            return self.serving(sites).covariance(sites)
         self._require_factors()
         parts: list[tuple[np.ndarray, np.ndarray]] = []
         with serial_blas():

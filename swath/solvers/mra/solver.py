@@ -1,6 +1,7 @@
 """The MRA of a Gaussian process at fixed locations, for any kernel and data."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,15 +9,18 @@ from numpy.typing import ArrayLike
 
 from swath.geometry.area_knots import node_locations, with_footprints
 from swath.geometry.footprints import Footprints
+from swath.geometry.layers import LayeredPartition
 from swath.geometry.layout import PartitionLayout
-from swath.geometry.partition import build_partition
+from swath.geometry.partition import Partition
 from swath.solvers.mra.blocks import Block, cut_into_blocks
+from swath.solvers.mra.kernel import Kernel
 from swath.solvers.mra.tile import SLACK
 from swath.solvers.threads import map_threads, thread_count
 
 # Factors are kept between the upward and downward walks up to this many bytes.
 TAPE_BUDGET = 600e6
 LARGEST_FRONT = 20_000
+_MANY_LEVELS = " A group adds each level that lies on both sides of a cut, so merge some levels."
 NOT_FACTORED = (
     "The MRA's covariance cannot be factored at these parameters. Check that they are finite "
     "and positive, and that the noise is not zero where locations repeat."
@@ -25,12 +29,16 @@ NOT_FACTORED = (
 
 @dataclass(frozen=True, eq=False)
 class NewSites:
-    """New points and their rows of the design, sorted by leaf; `spans` has each region's range."""
+    """New points and their rows of the design, sorted by leaf; `spans` has each region's range.
+
+    `solver` is the one whose knots serve them: see `MRASolver.locate`.
+    """
 
     order: np.ndarray
     spans: np.ndarray
     points: np.ndarray
     design: np.ndarray
+    solver: "MRASolver"
 
     def unsort(self, values: np.ndarray) -> np.ndarray:
         """Values along the last axis, back in the order in which the points were given."""
@@ -43,6 +51,9 @@ class MRASolver:
     The coefficients are independent N(0, coefficient_sd²). `Posterior` conditions it on data and
     `PriorField` gives its prior. The solver never changes, so threads may share it. With
     `footprints`, f(X) is each row's average over its nodes.
+
+    A kernel with multipliers, groups or cycles needs knots of its own, so its form must be given as
+    `kernel`. With `everywhere`, each region carries every level of a group, which is slower.
     """
 
     def __init__(
@@ -52,20 +63,31 @@ class MRASolver:
         covariates: ArrayLike | None = None,
         coefficient_sd: ArrayLike | None = None,
         footprints: Footprints | None = None,
+        *,
+        kernel: Kernel | None = None,
+        everywhere: bool = False,
     ) -> None:
-        layout = layout or PartitionLayout()
-        of_nodes = build_partition(node_locations(X, footprints, layout), layout, map_threads)
-        self.partition = with_footprints(of_nodes, footprints)
-        self.size, self.site_count = len(self.partition.order), self.partition.sites.shape[1]
+        layout, find_layers = layout or PartitionLayout(), kernel.layers if kernel else lambda _: ()
+        nodes = node_locations(X, footprints, layout)
+        rows = np.arange(len(nodes)) if footprints is None else footprints.owners
+        layered = LayeredPartition.build(nodes, rows, layout, find_layers, map_threads)
+        self._layered, self._footprints = replace(layered, everywhere=everywhere), footprints
+        partition = with_footprints(self._layered.partition(), footprints)
+        self.size = len(partition.order)
         design = _as_covariates(covariates, self.size)
         self.coefficient_sd = sd = _as_coefficient_sd(coefficient_sd, design.shape[1])
         # The solver's coefficients are N(0, I) and have orthogonal columns, which keeps confounded
         # or uncentred covariates accurate. `rotation` turns them into the user's.
         triangle = np.linalg.qr(design * sd, mode="r")
         self.rotation = sd[:, None] * np.linalg.svd(triangle)[2].T if sd.size else np.eye(0)
-        self.design = (design @ self.rotation)[self.partition.order]
+        self.design = (design @ self.rotation)[partition.order]
         self.design_squares = np.einsum("ij,ij->j", self.design, self.design)
-        self.levels = cut_into_blocks(self.partition, 1 + len(sd))
+        self._arrange(partition)
+
+    def _arrange(self, partition: Partition) -> None:
+        self.partition, self.site_count = partition, partition.sites.shape[1]
+        self.levels = cut_into_blocks(partition, 1 + len(self.rotation))
+        self.__dict__.pop("kept_blocks", None)
         starts = np.cumsum([0] + [block.tape_sizes.sum() + SLACK for block in self.blocks]).tolist()
         self.tape_size = starts.pop()
         self._tape_starts = dict(zip(self.blocks, starts, strict=True))
@@ -74,7 +96,8 @@ class MRASolver:
             raise ValueError(
                 f"One region would need a dense matrix of order {widest:,}. Use a smaller "
                 "leaf_size, more splits or fewer knots"
-                f"{'' if footprints is None else ' or footprint_nodes'}."
+                f"{'' if self._footprints is None else ' or footprint_nodes'}."
+                f"{_MANY_LEVELS if any(each.labels for each in partition.chart.layers) else ''}"
             )
 
     @property
@@ -107,7 +130,11 @@ class MRASolver:
         return tape[self._tape_starts[block] :]
 
     def locate(self, Xnew: ArrayLike, covariates: ArrayLike | None = None) -> NewSites:
-        """Prepare new points once, for any number of predictions."""
+        """Prepare new points once, for any number of predictions.
+
+        A point whose level of a group has no row in its leaf needs that level's knots handed down
+        to it. The sites then come with a solver of the same rows that has them.
+        """
         points = self.partition.chart.points(Xnew)
         design = _as_covariates(covariates, points.shape[1])
         if design.shape[1] != len(self.rotation):
@@ -116,7 +143,11 @@ class MRASolver:
                 f"have, not {design.shape[1]}."
             )
         order, spans = self.partition.locate(points)
-        return NewSites(order, spans, points[:, order], (design @ self.rotation)[order])
+        solver = self
+        if not self._layered.serves(points):
+            solver = copy.copy(self)
+            solver._arrange(with_footprints(self._layered.partition(points), self._footprints))
+        return NewSites(order, spans, points[:, order], (design @ self.rotation)[order], solver)
 
     def memory_bytes(self) -> int:
         """About the most memory that the solver and one gradient or prediction hold."""

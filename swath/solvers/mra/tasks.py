@@ -80,7 +80,7 @@ class BlockTask:
         self, moments: np.ndarray, spans: np.ndarray, points: np.ndarray, design: np.ndarray
     ) -> tuple[list[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """The child blocks' moments, and the mean and variance at the block's own new points."""
-        result = np.zeros(len(design)), np.full(len(design), self.kernel.variance)
+        result = np.zeros(len(design)), self.kernel.variance_at(points)
         work, table = self._workspace([moments]), self.kernel.table
         walk_predict(
             self.block.tree, table, self.tape(), work, spans, points.flatten(), design, *result
