@@ -215,6 +215,33 @@ def test_one_gross_outlier_is_named_and_student_t_withstands_it():
         assert error(spoilt, "student_t") < 1.1 * error(clean, "gaussian")
 
 
+@pytest.mark.filterwarnings("ignore::swath.ConvergenceWarning")
+def test_many_outliers_are_named_too():
+    data = scene("gaussian")[:150].copy()
+    data.loc[:11, "z"] = 1000 + data["w"]
+    with pytest.warns(swath.DataWarning, match="gross outliers, in 12 of 150"):
+        swath.MRAModel("z ~ 1", data, **XY).fit("ehm", **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore::swath.ConvergenceWarning")
+def test_doubt_about_the_scale_of_a_binary_field_does_not_blur_its_chances():
+    rng, (x, y) = np.random.default_rng(0), np.indices((12, 12)).reshape(2, -1)
+    z = np.sin(x / 2.5) + np.cos(y / 2) + 0.2 * rng.normal(size=144) > 0
+    data = pd.DataFrame({"x": x, "y": y, "z": z})
+    fit = swath.MRAModel("z ~ 1", data, family="bernoulli", **XY).fit("inla", draws=64, **QUIET)
+    drawn = fit.draws(draws=10_000, target="process").mean("draw")
+    assert np.abs(fit.predict(target="process")["mean"] - drawn).max() < 0.035
+
+
+def test_sparse_counts_warn_that_their_means_are_overstated():
+    data = scene("poisson")[:150].assign(z=0.0)
+    data.loc[3, "z"] = 40
+    with pytest.warns(swath.DataWarning, match="overstates the data's total"):
+        swath.MRAModel("z ~ 1", data, family="poisson", **XY).fit("ehm", **QUIET)
+    with warnings.catch_warnings(action="error", category=swath.DataWarning):
+        make("poisson", 150).fit("ehm", **QUIET)
+
+
 def test_a_fit_whose_stand_ins_do_not_settle_says_so(monkeypatch):
     monkeypatch.setattr(stand_ins, "MOST_PASSES", 1)
     monkeypatch.setattr(stand_ins, "UNSETTLED", 0.0)

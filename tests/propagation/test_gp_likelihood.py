@@ -27,6 +27,7 @@ LIKELIHOODS = {
     "student-t": lambda f, a: pm.StudentT.dist(3, mu=f, sigma=0.3 * a),
     "zero-inflated": lambda f, a: pm.ZeroInflatedPoisson.dist(0.8 * a / (0.2 + a), 2 * exp(f)),
     "ordered": lambda f, a: pm.OrderedLogistic.dist(eta=f, cutpoints=pt.stack([-a, a])),
+    "truncated": lambda f, a: pm.TruncatedNormal.dist(f, 0.5 * a, lower=-1),
     "censored": lambda f, a: pm.Censored.dist(pm.Normal.dist(f, 0.5 * a), lower=0, upper=None),
 }
 
@@ -97,7 +98,9 @@ def test_evidence_field_and_leave_one_out_agree_with_importance_sampling(name):
         np.testing.assert_allclose(idata["log_likelihood"]["y"][0, 0], exact, atol=0.03)
 
 
-@pytest.mark.parametrize("name", ["poisson", "bernoulli", "student-t", "zero-inflated", "ordered"])
+@pytest.mark.parametrize(
+    "name", ["poisson", "bernoulli", "student-t", "zero-inflated", "ordered", "truncated"]
+)
 def test_the_gradient_agrees_with_differences(name):
     X, _, y = simulate(name, 70)
     if name == "student-t":  # these rows ask for negative variances
@@ -109,6 +112,18 @@ def test_the_gradient_agrees_with_differences(name):
         for key, value in POINT.items()
     ]
     np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
+
+
+def test_the_gradient_follows_an_edge_that_a_parameter_moves():
+    # With one row the evidence is known: a Gaussian's mass within `a` of the datum, over 2a.
+    with pm.Model() as model:
+        a = pm.HalfFlat("a", default_transform=None)
+        swath.gp.MRA(cov_func=pm.gp.cov.Matern12(2, ls=1.0)).marginal_likelihood(
+            "y", X=[[0.0, 0.0]], y=[0.4], likelihood=lambda f: pm.Uniform.dist(f - a, f + a)
+        )
+    mass = stats.norm.cdf(1.1) - stats.norm.cdf(-0.3)
+    exact = (stats.norm.pdf(1.1) + stats.norm.pdf(-0.3)) / mass - 1 / 0.7
+    assert model.compile_dlogp(**MODE)({"a": 0.7}) == pytest.approx(exact, rel=2e-3)
 
 
 def test_a_density_does_not_depend_on_what_was_evaluated_before():

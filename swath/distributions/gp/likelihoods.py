@@ -25,6 +25,7 @@ from swath.solvers.propagation import panels
 from swath.solvers.propagation.likelihood import Tilt
 
 _EXAMPLE = "such as lambda f: pm.Poisson.dist(pm.math.exp(f))"
+_STEP, _MOST_DIFFERENCES = 1e-3, 20
 _INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 
@@ -57,6 +58,7 @@ class DistributionOfField:
                 "rows that are tied together use gp.prior."
             )
         self._check_support(y, values)
+        self._by_differences = not self._mean_score_serves(y, values)
 
     def inputs(self, y: Variable, parameters: Sequence[Variable]) -> list[Variable]:
         given = zip([self._y, *self._own], [y, *parameters], strict=True)
@@ -74,20 +76,66 @@ class DistributionOfField:
     def tilt(
         self, inputs: Sequence[np.ndarray], mean: np.ndarray, variance: np.ndarray, score: bool
     ) -> Tilt:
+        tilted = self._integrate(inputs, mean, variance)
+        if not score:
+            return tilted.tilt
+        scores: list[np.ndarray | None] = [None] * len(inputs)
+        if self._by_differences:
+            gradients = [self._differences(inputs, index, mean, variance) for index in self._free]
+        else:
+            gradients = self._mean_scores(inputs, tilted)
+        for index, gradient in zip(self._free, gradients, strict=True):
+            scores[index] = gradient
+        return tilted.tilt._replace(scores=scores)
+
+    def _integrate(
+        self, inputs: Sequence[np.ndarray], mean: np.ndarray, variance: np.ndarray
+    ) -> panels.Tilted:
         def log_density(rows: np.ndarray, field: np.ndarray) -> np.ndarray:
             return self._logp(field, *self._chosen(inputs, rows))[0]
 
-        tilted = panels.integrate(log_density, mean, variance)
-        if not score:
-            return tilted.tilt
+        return panels.integrate(log_density, mean, variance)
+
+    def _mean_scores(self, inputs: Sequence[np.ndarray], tilted: panels.Tilted) -> list[np.ndarray]:
         gradients = self._score(tilted.field, tilted.weights, *self._chosen(inputs, tilted.rows))
-        scores: list[np.ndarray | None] = [None] * len(inputs)
-        for index, gradient in zip(self._free, gradients, strict=True):
-            scores[index] = gradient
+        for place, index in enumerate(self._free):
             if self.by_row[index]:
-                scores[index] = total = np.zeros(inputs[index].shape)
-                np.add.at(total, tilted.rows, gradient)
-        return tilted.tilt._replace(scores=scores)
+                by_panel, gradients[place] = gradients[place], np.zeros(inputs[index].shape)
+                np.add.at(gradients[place], tilted.rows, by_panel)
+        return gradients
+
+    def _differences(
+        self, inputs: Sequence[np.ndarray], index: int, mean: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """The gradient in one input. Rows are separate, so they can all move at once."""
+        value, by_row = inputs[index], self.by_row[index]
+        gradient = np.zeros(value.shape)
+        for place in np.ndindex(value.shape[by_row:]):
+            at, step = (..., *place), np.zeros(value.shape)
+            step[at] = _STEP * np.where(value[at] == 0, 1.0, np.abs(value[at]))
+            up, down = (
+                self._integrate([*inputs[:index], moved, *inputs[index + 1 :]], mean, variance)
+                for moved in (value + step, value - step)
+            )
+            slopes = (up.tilt.value - down.tilt.value) / (2 * step[at])
+            slopes = np.where(np.isfinite(value[at]), slopes, 0.0)
+            gradient[at] = slopes if by_row else slopes.sum()
+        return gradient
+
+    def _mean_score_serves(self, y: np.ndarray, inputs: Sequence[np.ndarray]) -> bool:
+        """It fails where a parameter moves the edge of the support, or PyMC's gradient is NaN."""
+        rows = np.argsort(y)[np.linspace(0, len(y) - 1, 8).astype(int)]
+        inputs, mean, variance = self._chosen(inputs, rows), np.zeros(8), np.full(8, 4.0)
+        with np.errstate(all="ignore"):
+            tilted = self._integrate(inputs, mean, variance)
+            for index, score in zip(self._free, self._mean_scores(inputs, tilted), strict=True):
+                if np.prod(score.shape[self.by_row[index] :]) > _MOST_DIFFERENCES:
+                    continue
+                slopes = self._differences(inputs, index, mean, variance)
+                error = np.abs(score - slopes)[np.isfinite(slopes)]
+                if not np.all(error <= 0.01 * np.abs(slopes[np.isfinite(slopes)]).max(initial=0.1)):
+                    return False
+        return True
 
     def _chosen(self, inputs: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
         return [x[rows] if own else x for x, own in zip(inputs, self.by_row, strict=True)]

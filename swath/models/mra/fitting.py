@@ -17,10 +17,11 @@ from swath.inference.mcmc import nuts
 from swath.inference.objective import Start, interpreted_mode
 from swath.inference.plug_in import ehm
 from swath.inference.verdict import record_verdict
+from swath.models.families import SCALED
+from swath.models.mra.checks import warn_of_inflated_means, warn_of_outliers
 from swath.models.mra.defaults import warm_start_patches
 from swath.models.mra.hierarchy import MRAHierarchy
-from swath.models.mra.measurement import GaussianNoise
-from swath.models.mra.outliers import warn_of_outliers
+from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise
 from swath.models.mra.prediction import MRAPredictor
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.warm_starts import visiting
@@ -88,9 +89,7 @@ def complete(hierarchy: MRAHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
     A plug-in fit keeps the mean, and gets its draws in the group `empirical_posterior`.
     """
     posterior = idata["posterior"].to_dataset()
-    if isinstance(hierarchy.measurement, GaussianNoise):
-        predictor = MRAPredictor(hierarchy, idata)
-        warn_of_outliers(hierarchy.observed, predictor.at_the_centre())
+    _check(MRAPredictor(hierarchy, idata))
     if "coefficient_mean" not in posterior:
         return idata
     mean, cov = posterior["coefficient_mean"], posterior["coefficient_cov"].values
@@ -118,6 +117,15 @@ def memory_needed(hierarchy: MRAHierarchy, method: str, options: dict) -> tuple[
 
 def summary_variables(hierarchy: MRAHierarchy, idata: xr.DataTree) -> list[str]:
     return [name for name in (*hierarchy.names, "coefficients") if name in idata["posterior"]]
+
+
+def _check(predictor: MRAPredictor) -> None:
+    measurement, observed = predictor.hierarchy.measurement, predictor.hierarchy.observed
+    if isinstance(measurement, GaussianNoise):
+        warn_of_outliers(observed, predictor.at_the_centre())
+    elif isinstance(measurement, FamilyMeasurement) and measurement.data.family_name in SCALED:
+        seen = measurement.likelihood(predictor.medians(), slice(None))
+        warn_of_inflated_means(seen.bound_to(observed.y), predictor.cavities)
 
 
 def _start(hierarchy: MRAHierarchy) -> Start:

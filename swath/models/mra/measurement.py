@@ -15,6 +15,7 @@ from swath.models.noise import KnownNoise
 from swath.models.priors import Default
 from swath.results.parameters import Values
 from swath.results.predictive import Summary, gaussian_summary
+from swath.solvers.families.exponential import Logit, Probit
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.families.summaries import datum_summary, process_summary
 from swath.solvers.threads import map_threads
@@ -134,6 +135,11 @@ class FamilyMeasurement:
     @property
     def least_spread(self) -> float:
         return 0.0 if self.data.averaged else self.data.least_spread
+
+    @property
+    def link_sd(self) -> float | None:
+        """For a chance, the sd of the normal distribution function that its link is nearest."""
+        return {Logit: 1.7, Probit: 1.0}.get(type(self.data.family))
 
     def rough_latent(self) -> np.ndarray:
         return self.data.rough_latent()

@@ -13,14 +13,13 @@ from scipy import stats
 from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, warn
 from swath.models.mra.hierarchy import MRAHierarchy
-from swath.models.mra.measurement import Mixture
+from swath.models.mra.measurement import FamilyMeasurement, Mixture
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.mra.solver import MRASolver, NewSites
-from swath.solvers.propagation.likelihood import BoundLikelihood
 from swath.solvers.propagation.stand_ins import (
     NOT_SETTLED,
     UNSETTLED,
@@ -28,6 +27,9 @@ from swath.solvers.propagation.stand_ins import (
     Cavities,
     Propagation,
 )
+
+#: The weight, mean and variance of each Gaussian in a mixture.
+type Components = Iterator[tuple[float, np.ndarray, np.ndarray]]
 
 _VALUES_IN_A_BATCH = 10_000_000
 # The noise variance of a row with no datum, as a multiple of the field's.
@@ -43,8 +45,13 @@ class MRAPredictor:
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
         mixture = cubature_values(self.idata, self.hierarchy.names)
-        mean, variance = self.latent_moments(rows, mixture)
-        return self.hierarchy.measurement.summary(rows, mean, variance, mixture, target, interval)
+        measurement = self.hierarchy.measurement
+        link_sd = measurement.link_sd if isinstance(measurement, FamilyMeasurement) else None
+        if link_sd is None or target == "latent":
+            mean, variance = self.latent_moments(rows, mixture)
+        else:
+            mean, variance = _pooled_for_chances(self._latent_components(rows, mixture), link_sd)
+        return measurement.summary(rows, mean, variance, mixture, target, interval)
 
     def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
         latent = self.latent_draws(rows, count, rng)
@@ -62,9 +69,7 @@ class MRAPredictor:
 
     def latent_moments(self, rows: Rows, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each row's latent value."""
-        new = self._new(rows)
-        mean, variance = self._moments(lambda solver: solver.locate(*new), mixture)
-        return mean + self.hierarchy.known_mean(rows), variance
+        return mixture_moments(self._latent_components(rows, mixture))
 
     def term_moments(
         self, X: np.ndarray, weights: np.ndarray, terms: Sequence[int]
@@ -76,12 +81,13 @@ class MRAPredictor:
             sites = solver.locate(X, np.tile(weights @ prior.root, (len(X), 1)))
             return replace(sites, points=solver.partition.chart.only(sites.points, terms))
 
-        mean, variance = self._moments(locate, cubature_values(self.idata, self.hierarchy.names))
+        mixture = cubature_values(self.idata, self.hierarchy.names)
+        mean, variance = mixture_moments(self._components(locate, mixture))
         return mean + weights @ prior.mean, variance
 
     def replicates(self, count: int, rng: Generator) -> Iterator[np.ndarray]:
         """Batches of new data at the observed rows: the fitted parameters, but a new field."""
-        hierarchy, values = self.hierarchy, self._medians()
+        hierarchy, values = self.hierarchy, self.medians()
         solver, observed = hierarchy.solver, hierarchy.observed
         fitted = hierarchy.coefficients.root @ self._condition(values).coefficient_mean
         trend = hierarchy.known_mean(observed) + observed.design @ fitted
@@ -95,18 +101,17 @@ class MRAPredictor:
 
         return hierarchy.measurement.draws(observed, latent(), "observation", rng)
 
-    def _moments(
-        self, locate: Callable[[MRASolver], NewSites], mixture: Mixture
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The law of total variance (section 2.4), over parameter values and partitions."""
+    def _latent_components(self, rows: Rows, mixture: Mixture) -> Components:
+        new, trend = self._new(rows), self.hierarchy.known_mean(rows)
+        for weight, mean, variance in self._components(lambda solver: solver.locate(*new), mixture):
+            yield weight, mean + trend, variance
 
-        def components() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-            for solver in map(self.hierarchy.shifted_solver, range(self.hierarchy.shifts)):
-                sites = locate(solver)
-                for weight, values in mixture:
-                    yield weight, *self._condition(values, sites.solver).predict(sites)
-
-        return mixture_moments(components())
+    def _components(self, locate: Callable[[MRASolver], NewSites], mixture: Mixture) -> Components:
+        """One for each value of the parameters on each partition (section 2.4)."""
+        for solver in map(self.hierarchy.shifted_solver, range(self.hierarchy.shifts)):
+            sites = locate(solver)
+            for weight, values in mixture:
+                yield weight, *self._condition(values, sites.solver).predict(sites)
 
     def latent_draws(
         self, rows: Rows, count: int, rng: Generator
@@ -135,7 +140,7 @@ class MRAPredictor:
 
     def at_the_centre(self) -> Posterior:
         """The solver at the posterior medians of the parameters."""
-        return self._condition(self._medians())
+        return self._condition(self.medians())
 
     def _reaching(self, X: np.ndarray, shift: int) -> MRASolver | None:
         """A partition that also covers new times and margins, if X has any.
@@ -178,20 +183,20 @@ class MRAPredictor:
         problem = Propagation(
             partial(self._on, hierarchy.solver, values),
             hierarchy.known_mean(hierarchy.observed),
-            BoundLikelihood(seen, seen.inputs(hierarchy.observed.y, seen.parameters)),
+            seen.bound_to(hierarchy.observed.y),
         )
-        found = problem.settle(start or self._cavities, UNSETTLED)
+        found = problem.settle(start or self.cavities, UNSETTLED)
         if not found.settled:
             warn(f"For this prediction, {NOT_SETTLED}.", ConvergenceWarning)
         return found
 
     @cached_property
-    def _cavities(self) -> Cavities:
+    def cavities(self) -> Cavities:
         """Those of the fit, or else those at the centre of another sampler's draws."""
         if "cavities" in self.idata.children:
             kept = self.idata["cavities"].to_dataset()
             return Cavities(kept["mean"].values, kept["variance"].values)
-        hierarchy, values = self.hierarchy, self._medians()
+        hierarchy, values = self.hierarchy, self.medians()
         variance = hierarchy.solver.covariate_variance() + hierarchy.kernel_at(values).variance
         found = self._propagate(
             values, Cavities(hierarchy.known_mean(hierarchy.observed), variance)
@@ -199,10 +204,25 @@ class MRAPredictor:
         assert found is not None
         return found.cavities
 
-    def _medians(self) -> Values:
+    def medians(self) -> Values:
+        """Of each parameter."""
         posterior = self.idata["posterior"]
         return {name: np.array(np.median(posterior[name], (0, 1))) for name in self.hierarchy.names}
 
     def _new(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The rows' locations and covariates, as the solver takes them."""
         return self.hierarchy.inputs.of(rows), rows.design @ self.hierarchy.coefficients.root
+
+
+def _pooled_for_chances(components: Components, link_sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """One Gaussian that gives about the chances that the mixture does.
+
+    Binary data say little of the field's scale. Pooling means and variances as they are would turn
+    doubt about that scale into doubt about the sign, so the chances' normal scores are pooled.
+    """
+    (score, variance), (spread, _) = mixture_moments(
+        (weight, np.array([mean / np.sqrt(link_sd**2 + variance), variance]), np.zeros(()))
+        for weight, mean, variance in components
+    )
+    whole = link_sd**2 + variance
+    return score * np.sqrt(whole), variance + whole * spread

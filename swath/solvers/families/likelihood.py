@@ -8,7 +8,7 @@ import numpy as np
 
 from swath.solvers.families.data_model import Integrals
 from swath.solvers.families.family import Rows
-from swath.solvers.propagation.likelihood import Tilt
+from swath.solvers.propagation.likelihood import BoundLikelihood, Tilt
 
 
 class IntegrableFamily(Protocol):
@@ -52,6 +52,10 @@ class FamilyLikelihood:
 
     def inputs(self, y: Any, parameters: Sequence[Any]) -> list[Any]:
         return [y, *self.rows.values(), *parameters]
+
+    def bound_to(self, y: np.ndarray) -> BoundLikelihood:
+        """With its data, if the parameters are numbers."""
+        return BoundLikelihood(self, self.inputs(y, self.parameters))
 
     def simulate(
         self, field: np.ndarray, parameters: Sequence[np.ndarray], rng: np.random.Generator
