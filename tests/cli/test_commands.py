@@ -70,14 +70,15 @@ def test_cloud_model(swath_command, scene, field):
     assert ((xr.load_dataset("sky.nc")["mean"] > 0.5) == (scene > 280)).mean() > 0.8
 
 
-def test_rain_model(swath_command, scene):
+@pytest.mark.parametrize("options", ["--knots 9 --draws 50 --tune 100 --chains 1", "--field mra"])
+def test_rain_model(swath_command, scene, options):
     rng = np.random.default_rng(2)
     table = scene.to_dataframe().reset_index().assign(sensor=rng.integers(1, 3, scene.size))
     wet = table["Temp"] + rng.normal(size=len(table)) > 280
     table.assign(rain=wet * rng.lognormal(size=len(table))).to_csv("rain.csv", index=False)
     done = swath_command(
-        "fit rain.csv --formula 'rain ~ 1' --model rain --sensor Sensor --reference 1 --knots 9 "
-        "--draws 50 --tune 100 --chains 1 --seed 1 --out pred.csv"
+        "fit rain.csv --formula 'rain ~ 1' --model rain --sensor Sensor --reference 1 "
+        f"{options} --seed 1 --out pred.csv"
     )
     assert done.status == 0, done.err
     assert ((pd.read_csv("pred.csv")["p_rain"] > 0.5) == (table["Temp"] > 280)).mean() > 0.8

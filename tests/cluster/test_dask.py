@@ -192,6 +192,18 @@ def test_a_cloud_mask_on_the_mra(client):
     assert_same(fit.predict(target="process", client=client), local.predict(target="process"))
 
 
+def test_rain_on_the_mra_field(client):
+    table = image(84).to_dataframe().reset_index().dropna()
+    table = table.assign(rain=np.exp(table["z"]) * (table["count"] > 0), sensor=table.index % 2)
+    settings = {"sensor": "sensor", "field": "mra", "region_knots": 4, "leaf_size": 40}
+    known = {"field_sd_1": 1.0, "range_1": 3.0, "field_sd_2": 0.2, "range_2": 1.0, "noise_sd": 0.4}
+    known |= {"multiplicative_bias": 1.0, "probit_intercept": 0.2, "probit_slope": 1.0}
+    model = swath.RainModel("rain ~ 1", table, coords=("x", "y"), priors=known, **settings)
+    fit, local = (model.fit("ehm", client=each, **BRIEF) for each in (client, None))
+    assert_same_fit(fit.idata, local.idata)
+    assert_same(fit.predict(table[::50], client=client), local.predict(table[::50]))
+
+
 def test_importance_draws(client, small, traffic):
     options = {"draws": 40, "rounds": 1, **QUIET}
     model = small.model.pymc_model

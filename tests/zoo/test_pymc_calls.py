@@ -56,8 +56,9 @@ MODELS = {
         {"sensor": "sensor", "knots": 6, "max_terms": 3},
         "range",
     ),
+    "showers": (swath.RainModel, "rain ~ 1", {"sensor": "sensor", "field": "mra"}, "range_1"),
 }
-INTEGRATED = ("mra", "counts", "mask", "gaussian", "tree")
+INTEGRATED = ("mra", "counts", "mask", "gaussian", "tree", "showers")
 METHODS = ("ehm", "inla", "bhm")
 FITS = [(name, m) for name in MODELS for m in METHODS if (name, m) != ("rain", "inla")]
 every_model = pytest.mark.parametrize("name", MODELS)
@@ -70,7 +71,7 @@ def make(name, **more):
 
 def quick_fit(model, method="ehm"):
     options = {"ehm": {}, "inla": {"draws": 40}, "bhm": {"draws": 10, "tune": 30}}[method]
-    if model.name == "rain":
+    if model.name == "rain" and model.field == "mars":
         options = {"draws": 20, "tune": 200}
     elif method == "ehm" and "draws" in model._fitting.OPTIONS["ehm"]:
         options = {"draws": 50}

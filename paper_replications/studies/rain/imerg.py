@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -38,13 +39,39 @@ TABLE_2 = {
 }
 WET_SCORES = ("absolute error", "90% width", "90% coverage")
 SKILL = "Brier score's fall from a constant rate's"
+GAIN = "Brier score's fall from the 60 nearest readings'"
+MRA = "mra, ehm"
+COLUMNS = ("fit", "quantity", "value", "error")
+SENSORS = {"coords": LON_LAT, "sensor": "sensor", "reference": "microwave"}
+
+
+def split(run: Run) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The readings at the training sites, and at the test sites."""
+    data = load_table("imerg_rain")
+    data["site"] = data.groupby(list(LON_LAT)).ngroup()
+    is_test = data["site"].isin(
+        np.random.default_rng(0).permutation(data["site"].nunique())[-1500:]
+    )
+    train, test = data[~is_test], data[is_test]
+    if run.quick:
+        train, test = train.sample(800, random_state=0), test.sample(400, random_state=0)
+    return train, test
+
+
+def nearest_share(train: pd.DataFrame, test: pd.DataFrame, count: int = 60) -> np.ndarray:
+    """The wet share of the nearest readings."""
+    nearest = KDTree(train[list(LON_LAT)]).query(test[list(LON_LAT)], count)[1]
+    return (train["rain"].to_numpy() > 0)[nearest].mean(axis=1)
+
+
+def brier_fall(p_rain: np.ndarray, baseline: np.ndarray, test: pd.DataFrame) -> tuple[float, float]:
+    wet = test["rain"].to_numpy() > 0
+    ratio, error = ratio_of_means((p_rain - wet) ** 2, (baseline - wet) ** 2, test["site"])
+    return 1 - ratio, error
 
 
 def brier_skill(p_rain: np.ndarray, train: pd.DataFrame, test: pd.DataFrame) -> tuple[float, float]:
-    wet = test["rain"].to_numpy() > 0
-    constant = (train["rain"] > 0).mean()
-    ratio, error = ratio_of_means((p_rain - wet) ** 2, (constant - wet) ** 2, test["site"])
-    return 1 - ratio, error
+    return brier_fall(p_rain, (train["rain"] > 0).mean(), test)
 
 
 def scores(fit: swath.Fit, train: pd.DataFrame, test: pd.DataFrame) -> Iterator[tuple]:
@@ -75,32 +102,41 @@ def parameters(fit: swath.Fit) -> Iterator[tuple]:
         yield f"R-hat of {name}", row["r_hat"], np.nan
 
 
-def measure(run: Run) -> Iterator[dict]:
-    data = load_table("imerg_rain")
-    data["site"] = data.groupby(list(LON_LAT)).ngroup()
-    is_test = data["site"].isin(
-        np.random.default_rng(0).permutation(data["site"].nunique())[-1500:]
-    )
-    train, test = data[~is_test], data[is_test]
-    if run.quick:
-        train, test = train.sample(800, random_state=0), test.sample(400, random_state=0)
-    columns = ("fit", "quantity", "value", "error")
-
-    nearest = KDTree(train[list(LON_LAT)]).query(test[list(LON_LAT)], 60)[1]
-    skill = brier_skill((train["rain"].to_numpy() > 0)[nearest].mean(axis=1), train, test)
-    yield dict(zip(columns, ("60 nearest readings", SKILL, *skill), strict=True))
-
+def paper_field(run: Run, train: pd.DataFrame, test: pd.DataFrame) -> Iterator[tuple]:
     size, length = ({"knots": 20}, {"tune": 40, "draws": 40}) if run.quick else ({}, {})
-    model = swath.RainModel(
-        "rain ~ lon + lat", train, coords=LON_LAT, sensor="sensor", reference="microwave", **size
-    )
+    model = swath.RainModel("rain ~ lon + lat", train, **SENSORS, **size)
     for method in ("bhm",) if run.quick else ("ehm", "bhm"):
         with logged(method):
             fit = model.fit(method, **QUIET, **length)
         print(fit, flush=True)
         for row in (*scores(fit, train, test), *(parameters(fit) if method == "bhm" else ())):
-            yield dict(zip(columns, (method, *row), strict=True))
-    run.save(fit.plot_maps(test if run.quick else data.drop_duplicates("site")), "rain_maps")
+            yield method, *row
+    sites = pd.concat([train, test]).sort_index().drop_duplicates("site")
+    run.save(fit.plot_maps(test if run.quick else sites), "rain_maps")
+
+
+def mra_field(run: Run, train: pd.DataFrame, test: pd.DataFrame) -> Iterator[tuple]:
+    """Beside the nearest readings of both sensors, and those of the row's own sensor alone."""
+    with logged(MRA):
+        fit = swath.RainModel("rain ~ 1", train, **SENSORS, field="mra").fit("ehm", **QUIET)
+    print(fit, flush=True)
+    for row in scores(fit, train, test):
+        yield MRA, *row
+    p_rain, own = fit.predict(test)["p_rain"].to_numpy(), np.empty(len(test))
+    for sensor, readings in train.groupby("sensor"):
+        chosen = (test["sensor"] == sensor).to_numpy()
+        own[chosen] = nearest_share(readings, test[chosen], 4)
+    yield MRA, GAIN, *brier_fall(p_rain, nearest_share(train, test), test)
+    yield "the sensor's 4 nearest readings", SKILL, *brier_skill(own, train, test)
+    sites = pd.concat([train, test]).drop_duplicates("site")
+    run.save(fit.plot_maps(sites), "rain_maps_mra")
+
+
+def measure(run: Run) -> Iterator[dict]:
+    train, test = split(run)
+    nearest = "60 nearest readings", SKILL, *brier_skill(nearest_share(train, test), train, test)
+    for row in chain([nearest], paper_field(run, train, test), mra_field(run, train, test)):
+        yield dict(zip(COLUMNS, row, strict=True))
 
 
 def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
@@ -110,8 +146,9 @@ def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
         for name, figure in zip(WET_SCORES, figures, strict=True)
     }
     targets = {SKILL: target(low=0.6), "90% coverage of positive rain, both": target(0.86, 0.94)}
+    targets[GAIN] = target(low=0.06)
     for fit, quantity, value, error in measured.itertuples(index=False):
         claims = [other_data(published[quantity])] if quantity in published else []
-        claims += [targets[quantity]] if quantity in targets and fit in ("ehm", "bhm") else []
+        claims += [targets[quantity]] if quantity in targets and fit in ("ehm", "bhm", MRA) else []
         for claim in claims or [Claim()]:
             yield Finding(f"{fit}: {quantity}", value, error, claim)

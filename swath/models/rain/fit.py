@@ -11,15 +11,16 @@ from matplotlib.patches import StepPatch
 
 from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
+from swath.models.coherence import CoherenceCheckedFit
+from swath.models.rain.mra_field import MRARainPredictor
 from swath.models.rain.posterior import SPLINES, RainDraws
-from swath.models.rain.prediction import RainField, RainPredictor
+from swath.models.rain.prediction import RainPredictor
 from swath.models.rain.readings import refuse_negative_rain
 from swath.results.fit import Fit
 from swath.results.places import find_places
 from swath.results.plots import draw_map, map_axes
-from swath.results.predictive import Summary, draws_summary
+from swath.results.predictive import Summary
 from swath.solvers.mars.terms import HINGE, INPUT, KNOT, SIGN
-from swath.solvers.rain.sites import SLOPE
 from swath.solvers.threads import limit_threads
 
 _TITLES = {
@@ -30,7 +31,7 @@ _TITLES = {
 _MOST_DOTS = 500
 
 
-class RainFit(Fit[RainPredictor]):
+class RainFit(CoherenceCheckedFit[RainPredictor | MRARainPredictor]):
     """A `Fit` whose `score` adds `brier`, for whether it rains, and `wet_coverage`.
 
     `predict` adds `p_rain` and, for a new reading, `wet_lower` and `wet_upper`: the interval
@@ -67,7 +68,8 @@ class RainFit(Fit[RainPredictor]):
         -------
         `p_rain`, `potential` (the median rate if it rains, exp Y) and `expected` (their product),
         each with `_lower` and `_upper`. `rate_spline` and `probit_spline` are the posterior means
-        of the paper's μ_y and μ_π.
+        of the paper's μ_y and μ_π. Under `field="mra"` there are no splines, and the surfaces are
+        those that the reference sees.
         """
         places = find_places(self.model, new)
         result = places.dataset(self._surfaces(places.rows, interval, random_seed))
@@ -84,6 +86,8 @@ class RainFit(Fit[RainPredictor]):
         A row for each hinge in each posterior draw: its `sample`, `spline`, `term`, `input`, `sign`
         and `knot`.
         """
+        if not isinstance(self._predictor, RainPredictor):
+            raise ValueError("field='mra' has no splines. For spline_knots, use field='mars'.")
         tables = RainDraws.of(self.idata, conditional=False).tables
         hinges = tables[..., : 2 * HINGE].reshape(*tables.shape[:-1], 2, HINGE)
         present = hinges[..., SIGN] != 0
@@ -113,11 +117,13 @@ class RainFit(Fit[RainPredictor]):
 
         Returns
         -------
-        A figure of the surfaces, the widths of their intervals, and where the knots gather.
+        A figure of the surfaces, the widths of their intervals, and where any spline's knots
+        gather.
         """
         rows = find_places(self.model, new).rows
         values = self._surfaces(rows, interval, None)
-        figure, axes = map_axes(self.model, rows.xy, 9)
+        has_splines = SPLINES[0] in values
+        figure, axes = map_axes(self.model, rows.xy, 9 if has_splines else 6)
         wet = self.model.observed.y[self.model.observed.y > 0]
         low, high = np.quantile(wet, [0.01, 0.999]) * [0.5, 1.5]
         for column, (name, title) in enumerate(_TITLES.items()):
@@ -129,6 +135,8 @@ class RainFit(Fit[RainPredictor]):
                     shown, style = shown.clip(low, high), {"norm": LogNorm(low, high)}
                 cmap = "magma" if row else "YlGnBu"
                 draw_map(axes[3 * row + column], rows.xy, shown, label, cmap=cmap, **style)
+        if not has_splines:
+            return figure
         for panel, spline, label in zip(axes[6:8], SPLINES, ("log rate", "probit"), strict=True):
             # Far from any rain a spline can plunge, which would leave no colours for the rest.
             floor = values[spline][values["p_rain"] >= values["p_rain"].max() / 100].min()
@@ -138,22 +146,8 @@ class RainFit(Fit[RainPredictor]):
 
     def _surfaces(self, rows: Rows, interval: float, random_seed: Any) -> Summary:
         check_interval(interval)
-
-        def summarise(field: RainField) -> Summary:
-            potential, out = np.exp(field.rate), {}
-            surfaces = np.exp(field.log_p_rain), potential, field.draws("process")
-            for name, draws in zip(_TITLES, surfaces, strict=True):
-                summary = draws_summary(draws, interval)
-                out[name] = summary["mean"]
-                out.update({f"{name}_{end}": summary[end] for end in ("lower", "upper")})
-            # Where it never rains Y is barely known, and a few draws would make the mean.
-            out["potential"] = np.median(potential, axis=0)
-            rate, probit = field.splines.mean(axis=1)
-            shift = field.centre * field.scalars[:, SLOPE].mean()
-            return out | {"rate_spline": field.centre + rate, "probit_spline": probit - shift}
-
         with limit_threads(self.threads):
-            return self._predictor.map(summarise, rows, self._generator(random_seed))
+            return self._predictor.surfaces(rows, interval, self._generator(random_seed))
 
     def _draw_knots(self, axes: Any) -> None:
         """A term in both coordinates is a dot. Along each edge is a histogram of all its hinges."""

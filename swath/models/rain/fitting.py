@@ -12,7 +12,7 @@ from swath.inference.mcmc import chain_problems
 from swath.inference.rain.problem import KRIGING_CACHE_BYTES
 from swath.inference.rain.sampling import plug_in, sample
 from swath.inference.verdict import record_verdict
-from swath.models.rain.hierarchy import BIASES, RainHierarchy
+from swath.models.rain.hierarchy import RainHierarchy
 from swath.models.rain.posterior import (
     RANDOM_EFFECTS,
     SPLINES,
@@ -21,8 +21,9 @@ from swath.models.rain.posterior import (
     named_draws,
     sampler_statistics,
 )
-from swath.models.rain.prediction import map_field
+from swath.models.rain.prediction import RainPredictor, map_field
 from swath.models.rain.problem import RANGES, make_problem
+from swath.models.rain.readings import BIASES
 from swath.results.parameters import spaced
 
 OPTIONS = {
@@ -68,8 +69,17 @@ def complete(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> xr
     if "knot_values" not in posterior:
         drawn = knots_given_rate(posterior, network, rng)
         posterior["knot_values"] = ("chain", "draw", "knot"), drawn
-        idata["posterior"] = posterior
-        return idata
+    else:
+        _add_free_variables(hierarchy, idata, posterior, rng)
+    idata["posterior"] = posterior
+    RainPredictor(hierarchy, idata).coherence.warn_of_blur()
+    return idata
+
+
+def _add_free_variables(
+    hierarchy: RainHierarchy, idata: xr.DataTree, posterior: xr.Dataset, rng: Generator
+) -> None:
+    network = hierarchy.network
     if others := network.sensors.others:
         for name in BIASES:
             bias = posterior[name].isel(sensor=others)
@@ -79,8 +89,6 @@ def complete(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> xr
         rates = _log_rates(hierarchy, idata, rng.spawn(1)[0]).reshape(shape)
         posterior["log_rate"] = ("chain", "draw", "site"), rates
         posterior["site"] = np.arange(len(network.xy))
-    idata["posterior"] = posterior
-    return idata
 
 
 def _log_rates(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> np.ndarray:

@@ -14,20 +14,15 @@ from swath.models.hierarchy import Hierarchy
 from swath.models.priors import add_parameter
 from swath.models.rain.network import Network
 from swath.models.rain.posterior import SPLINES
+from swath.models.rain.readings import BIASES, sensor_priors
 from swath.solvers.mars.prior import TermPrior
-
-BIASES = {"additive_bias": 0.0, "multiplicative_bias": 1.0}  # and the reference's values
 
 
 def default_priors(network: Network) -> dict[str, Any]:
-    """All are on the scale of log rain, where a change of units is only a shift."""
     return {
         "process_sd": pm.LogNormal.dist(0, 1),
         "range": pm.LogNormal.dist(np.log(diameter(network.xy, network.geometry) / 5), 1),
-        "noise_sd": pm.LogNormal.dist(np.log(0.5), 1),
-        "probit_slope": pm.Normal.dist(0, 5),
-        "additive_bias": pm.Normal.dist(0, 3 + abs(network.centre)),
-        "multiplicative_bias": pm.Normal.dist(1, 1),
+        **sensor_priors(network.centre),
         # Unbounded, these grow until huge terms cancel over the data and explode beside them.
         "rate_spline_sigma": pm.Uniform.dist(0, 5),
         "probit_spline_sigma": pm.Uniform.dist(0, 20),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from swath.data.rows import Rows
-from swath.models.rain.readings import log_centre
+from swath.models.rain.readings import log_centre, refuse_one_place
 from swath.models.sensors import Sensors
 from swath.results.fittable import Fittable
 from swath.solvers.predictive_process import place_knots
@@ -50,8 +50,7 @@ class Network:
         self._terms = [i for i, name in enumerate(model.design.names) if name != "Intercept"]
         self.input_names = [model.design.names[i] for i in self._terms] or list(model.coords)
         self.inputs, self.xy, self.site = _merge_rounded(*self.distinct_sites(rows))
-        if len(np.unique(self.xy, axis=0)) < 2:
-            raise ValueError("Every reading is at one place. Check that coords names the location.")
+        refuse_one_place(self.xy)
         self.knots = place_knots(knots, self.xy, self.geometry)
 
     def distinct_sites(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

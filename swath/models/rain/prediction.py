@@ -10,9 +10,11 @@ from numpy.random import Generator
 from scipy.special import log_ndtr, softmax
 
 from swath.data.rows import Rows
+from swath.models.coherence import Coherence
 from swath.models.rain.hierarchy import RainHierarchy
 from swath.models.rain.network import Network
 from swath.models.rain.posterior import RainDraws
+from swath.models.rain.residuals import site_coherence
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, draws_summary
 from swath.solvers.rain.latent import draw_rate
@@ -63,6 +65,23 @@ class RainField:
         summary = draws_summary(self.draws(target), interval)
         summary["p_rain"] = np.exp(self.log_p_rain).mean(axis=0)
         return summary | self._reading(interval) if target == "observation" else summary
+
+    def surfaces(self, interval: float) -> Summary:
+        """What `RainFit.maps` returns."""
+        potential, out = np.exp(self.rate), {}
+        for name, draws in [
+            ("p_rain", np.exp(self.log_p_rain)),
+            ("potential", potential),
+            ("expected", self.draws("process")),
+        ]:
+            summary = draws_summary(draws, interval)
+            out[name] = summary["mean"]
+            out.update({f"{name}_{end}": summary[end] for end in ("lower", "upper")})
+        # Where it never rains Y is barely known, and a few draws would make the mean.
+        out["potential"] = np.median(potential, axis=0)
+        rate, probit = self.splines.mean(axis=1)
+        shift = self.centre * self.scalars[:, SLOPE].mean()
+        return out | {"rate_spline": self.centre + rate, "probit_spline": probit - shift}
 
     def _reading(self, interval: float) -> Summary:
         """A reading's moments with its own noise integrated out, and its interval if wet."""
@@ -122,10 +141,17 @@ def map_field(
 
 class RainPredictor:
     def __init__(self, hierarchy: RainHierarchy, idata: xr.DataTree) -> None:
-        self.network, self.idata = hierarchy.network, idata
+        self.network, self.observed, self.idata = hierarchy.network, hierarchy.observed, idata
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
         return self.map(lambda field: field.summary(target, interval), rows, rng)
+
+    def surfaces(self, rows: Rows, interval: float, rng: Generator) -> Summary:
+        return self.map(lambda field: field.surfaces(interval), rows, rng)
+
+    @property
+    def coherence(self) -> Coherence:
+        return site_coherence(self.network, self.observed, RainDraws.of(self.idata))
 
     def map(self, function: Callable[[RainField], Summary], rows: Rows, rng: Generator) -> Summary:
         """`function` of as many draws of the field as a pointwise summary needs."""

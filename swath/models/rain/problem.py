@@ -14,7 +14,8 @@ from pytensor.graph.basic import Variable
 from swath.inference.objective import interpreted_mode
 from swath.inference.rain.problem import RainProblem
 from swath.models.priors import is_fixed
-from swath.models.rain.hierarchy import BIASES, RainHierarchy
+from swath.models.rain.hierarchy import RainHierarchy
+from swath.models.rain.readings import BIASES
 from swath.solvers.predictive_process import distances
 from swath.solvers.rain.scalar_priors import ScalarPrior, fixed, look_up, tabulate
 
