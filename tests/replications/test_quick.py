@@ -78,6 +78,7 @@ EXPECTED = {
         "B: absolute bias, MARS / process with 30 knots": (0, 1),
     },
     ("rain", "imerg"): {SKILL: (0.5, 1), "bhm: 90% coverage of positive rain, both": (0.8, 0.99)},
+    ("rain", "imerg_kernels"): {"matern12(space), fold: brier": (0.01, 0.16)},
     ("heaton", "satellite"): {
         "matern12: rmse, beside FRK": (0.5, 2.44),
         "defaults: coverage, beside FRK": (0.88, 1),
