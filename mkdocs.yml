@@ -16,6 +16,7 @@ nav:
   - Models:
       - Gaussian fields: mra.md
       - Counts and other families: families.md
+      - Footprints and fusion: footprints.md
       - Spatial random effects: sre.md
       - Cloud: cloud.md
       - Mass-balanced tree: tree.md

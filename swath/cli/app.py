@@ -29,10 +29,11 @@ app = typer.Typer(
 )
 
 Data = Annotated[
-    str,
+    list[str],
     typer.Argument(
-        metavar="DATA",
-        help="CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF or HDF. Missing responses are gaps.",
+        metavar="DATA...",
+        help="CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF, HDF or a vector file. Missing "
+        "responses are gaps. Give one for each sensor, as FILE or NAME=FILE.",
     ),
 ]
 Strict = Annotated[

@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 
 import swath
-from swath.cli.inputs import USUAL_COORDINATES, hide, read_columns, rows_where, split_assignment
+from swath.cli.inputs import (
+    USUAL_COORDINATES,
+    hide,
+    named_files,
+    read_columns,
+    rows_where,
+    split_assignment,
+)
 from swath.cli.options import FileOptions, OutputOptions, RunOptions, ScoringOptions
 from swath.cli.outputs import Destination, check_paths, copies_columns, save_figure
 from swath.cli.recipe import Recipe
 from swath.cli.terminal import say, writing
 from swath.data.checks import check_interval
+from swath.data.vector import geometry_name, has_columns
 from swath.data.write import output_format, write
 
 matplotlib.use("Agg")
@@ -23,7 +31,7 @@ _FOLDS = 5
 
 
 def run_fit(
-    data: str,
+    data: Sequence[str],
     recipe: Recipe,
     method: str | None,
     output: OutputOptions,
@@ -33,10 +41,14 @@ def run_fit(
     run: RunOptions,
 ) -> bool:
     """Fit, save, predict and score. Return whether the fit converged."""
-    check_paths([data, scoring.test], {"--out": output.out, "--plot": output.plot, "--save": save})
+    check_paths(
+        [*named_files(data).values(), scoring.test],
+        {"--out": output.out, "--plot": output.plot, "--save": save},
+    )
     check_interval(output.interval)
-    frame, model, test = _prepare(data, recipe, scoring, files, run, copies_columns(output))
-    destination = Destination(model, frame, output, run)
+    frame, sources = _read_data(data, recipe, scoring, files, run, copies_columns(output))
+    model, test = _prepare(frame, recipe, scoring, files, run)
+    destination = Destination(model, _places(model, sources) if sources else frame, output, run)
     if save is None:
         say("The fit will not be kept. To use it with swath predict, add --save fit.nc.", run.quiet)
     (fit,) = recipe.fit(model, [method or model.default_method], run).values()
@@ -44,7 +56,7 @@ def run_fit(
         with writing():
             fit.save(save)
         say(f"Wrote {save}. Predict elsewhere with: swath predict {save} NEW --out ...", run.quiet)
-    destination.deliver(fit, own_rows=True)
+    destination.deliver(fit, own_rows=not sources)
     print(fit, flush=True)
     if test is not None:
         _print_scores(fit.score(test, output.interval))
@@ -81,7 +93,7 @@ def run_predict(
 
 
 def run_compare(
-    data: str,
+    data: Sequence[str],
     recipe: Recipe,
     methods: Sequence[str] | None,
     scoring: ScoringOptions,
@@ -92,12 +104,13 @@ def run_compare(
     run: RunOptions,
 ) -> bool:
     """Fit by each method and print their scores. Return whether all converged."""
-    check_paths([data, scoring.test], {"--out": out, "--plot": plot})
+    check_paths([*named_files(data).values(), scoring.test], {"--out": out, "--plot": plot})
     if out and output_format(out) == "geotiff":
         raise ValueError("compare writes a table, so end --out in .csv.")
     if methods is not None and not methods:
         raise ValueError("--methods names no method. Give some, as in --methods ehm,bhm.")
-    frame, model, test = _prepare(data, recipe, scoring, files, run, False)
+    frame, _ = _read_data(data, recipe, scoring, files, run, False)
+    model, test = _prepare(frame, recipe, scoring, files, run)
     if test is None:
         from swath.results.validation import assign_folds
 
@@ -133,21 +146,55 @@ def _print_scores(scores: Mapping[str, float]) -> None:
     print_table(pd.DataFrame([scores], index=["scores"]))
 
 
-def _prepare(
-    data: str,
+def _read_data(
+    data: Sequence[str],
     recipe: Recipe,
     scoring: ScoringOptions,
     files: FileOptions,
     run: RunOptions,
     carry_others: bool,
-) -> tuple[pd.DataFrame, Any, pd.DataFrame | None]:
-    """The data, the model of those rows that are not held out, and the rows to score on."""
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """The data as one table, and if there are several files, each one's own by its name."""
     if scoring.test and scoring.test_rows:
         raise ValueError("Give --test or --test-rows, not both.")
     marker = split_assignment(scoring.test_rows, "--test-rows")[:1] if scoring.test_rows else ()
-    say(f"Reading {data}", run.quiet)
-    required = [*recipe.columns, *marker]
-    frame = read_columns(data, files, required, recipe.optional_columns, carry_others=carry_others)
+    required, optional = [*recipe.columns, *marker], recipe.optional_columns
+    if len(data) > 1:  # each file may have only some of the columns
+        required, optional = [], [*required, *optional]
+    sources = {}
+    for name, path in named_files(data).items():
+        say(f"Reading {path}", run.quiet)
+        sources[name] = read_columns(path, files, required, optional, carry_others=carry_others)
+    if len(data) > 1:
+        return recipe.gather(sources), sources
+    (frame,) = sources.values()
+    return recipe.gather(frame) if geometry_name(frame) else frame, {}
+
+
+def _places(model: Any, sources: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Of several files, the longest that has all that predictions need."""
+    needed = [name for name in model.layout.inputs if name not in model.coords]
+    complete = [frame for frame in sources.values() if has_columns(frame, needed)]
+    return _located(model, max(complete or sources.values(), key=len))
+
+
+def _located(model: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """A vector file's rows as a plain table along the model's axes. Others stay as they are."""
+    from swath.results.places import find_places
+
+    if not geometry_name(frame):
+        return frame
+    return find_places(model, frame, also=[n for n in frame if n not in model.coords]).table.frame
+
+
+def _prepare(
+    frame: pd.DataFrame,
+    recipe: Recipe,
+    scoring: ScoringOptions,
+    files: FileOptions,
+    run: RunOptions,
+) -> tuple[Any, pd.DataFrame | None]:
+    """The model of those rows that are not held out, and the rows to score on."""
     training, test = frame, None
     if scoring.test_rows:
         held_out = rows_where(frame, scoring.test_rows)
@@ -161,7 +208,7 @@ def _prepare(
         from swath.results.places import find_places
 
         find_places(model, test, observed_only=True)  # refuses now what scoring would refuse
-    return frame, model, test
+    return model, test
 
 
 def _read_for(
@@ -173,4 +220,7 @@ def _read_for(
     axes = reference.axes if reference and reference.crs else ()
     required = [name for name in (*model.layout.inputs, *response) if name not in axes]
     optional = [*axes, *model.optional_columns, *(USUAL_COORDINATES if axes else ())]
-    return read_columns(path, files, required, optional, carry_others=carry_others)
+    if model.layout.covering:  # a footprint can borrow its covariates
+        borrowed = model.layout.covering.borrowed
+        required, optional = [n for n in required if n not in borrowed], [*optional, *borrowed]
+    return _located(model, read_columns(path, files, required, optional, carry_others=carry_others))

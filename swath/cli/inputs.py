@@ -1,6 +1,7 @@
 """Reading the files that a command names, and holding rows out of them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from swath.cli.options import FileOptions, comma_list
 from swath.data.names import find_column, find_lon_lat, fold, list_names
 from swath.data.read import read_with
 from swath.data.readers.options import ReadOptions
+from swath.data.vector import geometry_name, natural_coords
 
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
 _PLANE_NAMES = (("x", "y"), ("easting", "northing"))
@@ -42,11 +44,26 @@ def read_columns(
     return read_with(path, options)
 
 
+def named_files(arguments: Sequence[str]) -> dict[str, str]:
+    """Each FILE or NAME=FILE by its sensor's name, which by default is the file's own."""
+    named: dict[str, str] = {}
+    for text in arguments:
+        name, path = Path(text).name.partition(".")[0], text
+        if len(arguments) > 1 and "=" in text and not Path(text).exists():
+            name, path = split_assignment(text, "DATA")
+        if name in named:
+            raise ValueError(f"Two files would be the sensor {name!r}. Give each as NAME=FILE.")
+        named[name] = path
+    return named
+
+
 def guess_coords(frame: pd.DataFrame) -> tuple[str, str]:
     """The coordinates, if their names leave no doubt."""
     names = {fold(name): name for name in frame.columns}
     planar = [(names[x], names[y]) for x, y in _PLANE_NAMES if x in names and y in names]
     found = find_lon_lat(frame) or (planar[0] if planar else None)
+    if found is None and geometry_name(frame):
+        return natural_coords(frame)
     if found is None:
         raise ValueError("No columns are called lon and lat, or x and y. Name two with --coords.")
     return found

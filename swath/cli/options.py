@@ -113,8 +113,21 @@ class ModelArguments:
     grid: Annotated[
         str | None, _model("tree: global, or the finest rows and columns, as in 64x128.")
     ] = None
-    sensor: Annotated[str | None, _model("rain: each row's sensor.", metavar="COLUMN")] = None
-    reference: Annotated[str | None, _model("rain: the trusted sensor.", metavar="VALUE")] = None
+    sensor: Annotated[str | None, _model("mra, rain: each row's sensor.", metavar="COLUMN")] = None
+    reference: Annotated[str | None, _model("mra, rain: the trusted sensor.", metavar="VALUE")] = (
+        None
+    )
+    footprint: Annotated[
+        str | None,
+        _model(
+            "mra, tree: a diameter. mra, cloud: or a column of areas, cell, or false.",
+            metavar="VALUE",
+        ),
+    ] = None
+    gain: Annotated[bool | None, _model("mra: give the other sensors a gain.", "--gain")] = None
+    bias_field: Annotated[
+        bool | None, _model("mra: let their biases vary in space.", "--bias-field")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -148,7 +161,9 @@ class OutputOptions:
 
     out: Annotated[
         Path | None,
-        output_option("Predictions: .nc, .tif, .csv, .tsv or .parquet.", metavar="FILE"),
+        output_option(
+            "Predictions: .nc, .tif, .csv, .tsv, .parquet, .gpkg, .geojson or .shp.", metavar="FILE"
+        ),
     ] = None
     plot: Annotated[
         Path | None, output_option("Maps of data, mean and sd: .png, .pdf or .svg.", metavar="FILE")

@@ -14,10 +14,12 @@ from swath.cli.terminal import say, writing
 from swath.data.atomic import atomic_path, check_writable
 from swath.data.checks import check_interval
 from swath.data.conforming import foreign_axes
+from swath.data.gathering import CELL, UNNAMED
 from swath.data.grid import grid_of
 from swath.data.names import find_column, fold
 from swath.data.regular import horizontal_axes, regular_grid_of
 from swath.data.write import as_grid, check_output, output_format, write
+from swath.data.writers.vector import DRIVERS
 
 _PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _MEANINGS = {
@@ -55,8 +57,8 @@ def check_plot_ending(path: Path) -> None:
 
 
 def copies_columns(output: OutputOptions) -> bool:
-    """Whether the output is text, which repeats every column of a table beside its predictions."""
-    return output.out is not None and output_format(output.out) in ("csv", "tsv")
+    """Whether the output is text or a vector file, which repeats every column of its input."""
+    return output.out is not None and output_format(output.out) in ("csv", "tsv", *DRIVERS)
 
 
 def save_figure(figure: Any, path: Path, quiet: bool) -> None:
@@ -152,7 +154,10 @@ class Destination:
         values = {str(name): var.values.ravel() for name, var in prediction.items()}
         renamed = {name: f"{name}_input" for name in values if name in self.frame}
         if kind not in ("netcdf", "geotiff"):
-            return self.frame.rename(columns=renamed).assign(**values)
+            table = self.frame.rename(columns=renamed).assign(**values)
+            # A vector file's polygons are its geometry, and need no second column.
+            copies = [name for name in (UNNAMED, CELL) if name in table and "geometry" in table]
+            return table.drop(columns=[n for n in copies if table[n].equals(table["geometry"])])
         response = {fold(name) for name in self.model.layout.formula.response_columns}
         data = [name for name in self.frame if kind == "netcdf" and fold(name) in response]
         result = self._located(values | {renamed.get(n, n): self.frame[n].to_numpy() for n in data})

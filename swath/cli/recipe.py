@@ -22,7 +22,9 @@ from swath.cli.options import (
 )
 from swath.cli.terminal import flag, say
 from swath.data.formula import parse_formula
+from swath.data.gathering import Gathering, check_footprint, is_mapping, sensor_column
 from swath.data.names import find_column
+from swath.data.rows import resolve_coords
 
 _COLUMN_ARGUMENTS = ("time", "noise_sd", "exposure", "sensor")
 _MOST_CELLS = 100_000_000
@@ -38,7 +40,7 @@ class Recipe:
         self.formula = parse_formula(model.formula)
         self.coords = None if model.coords is None else comma_list(model.coords)
         self.arguments = given(arguments)
-        for name in self.arguments.keys() & {"noise_sd", "exposure"}:
+        for name in self.arguments.keys() & {"noise_sd", "exposure", "footprint"}:
             self.arguments[name] = _value(self.arguments[name])
         self.grid = self.arguments.get("grid")
         self.fit_options = given(method)
@@ -62,11 +64,40 @@ class Recipe:
     @property
     def optional_columns(self) -> list[str]:
         """Names that may turn out to be columns."""
-        values = self.settings.values()
+        values = [*self.settings.values(), self.arguments.get("footprint")]
         words = [
             w for v in values for w in (v if isinstance(v, list) else [v]) if isinstance(w, str)
         ]
         return [*words, *(() if self.coords else USUAL_COORDINATES)]
+
+    def gather(self, sources: Any) -> pd.DataFrame:
+        """One table from several files, or a vector file. Sets the arguments that this implies."""
+        from swath.models.loading import model_class
+
+        kind, several = model_class(self.options.model.lower()), is_mapping(sources)
+        if several and "sensor" not in inspect.signature(kind).parameters:
+            raise ValueError(f"--model {kind.name} takes one file of data. For more, use mra.")
+        parts = list(sources.values()) if several else [sources]
+        self.coords = self.coords or list(guess_coords(parts[0]))
+        coords, geometry = resolve_coords(self.coords, self.options.geometry)
+        sensor = sensor_column(sources, self.arguments.get("sensor"))
+        areas = kind._takes_areas or (kind.name, self.arguments.get("field")) == ("cloud", "mra")
+        table, footprint = Gathering(
+            coords,
+            geometry,
+            required=list(dict.fromkeys([*self.columns, *coords])),
+            optional=[
+                name for name in {n: 0 for p in parts for n in p} if name not in self.columns
+            ],
+            responses=self.formula.response_columns,
+            covariates=[name for name in self.formula.term_columns if name not in coords],
+            sensor=sensor,
+            footprint=check_footprint(self.arguments.get("footprint")) if areas else False,
+            areas=areas,
+        ).gather(sources)
+        self.arguments |= {"sensor": sensor} if sensor else {}
+        self.arguments |= {"footprint": footprint} if areas else {}
+        return table.frame
 
     def build(self, frame: pd.DataFrame) -> Any:
         """The model of these data."""
@@ -151,7 +182,6 @@ def _nested_grid(
 ) -> Any:
     """The paper's global grid, or ROWSxCOLUMNS cells over the box that holds the data."""
     from swath.data.checks import numbers
-    from swath.data.rows import resolve_coords
     from swath.geometry.nested.rectilinear import global_grid, regular_grid
     from swath.geometry.space import central_longitude, wrap_longitude
 

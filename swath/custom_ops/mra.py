@@ -14,6 +14,8 @@ from scipy import stats
 
 from swath.custom_ops.base import SolverOp
 from swath.custom_ops.log_density import LogDensityOp
+from swath.geometry.footprints import Footprints
+from swath.solvers.mra.averages import NewRows
 from swath.solvers.mra.field import PriorField, draw_prior, field_gradient
 from swath.solvers.mra.kernel import Kernel
 from swath.solvers.mra.posterior import Posterior
@@ -115,6 +117,41 @@ class MRAFixedRows(MRALikelihood):
         return kernel, unused[0], np.array([noise]) if self.equal_noise else unused[1]
 
 
+@dataclass(frozen=True, eq=False)
+class GainedLikelihood:
+    """Gaussian data that see the field times a gain: `plain`, of the data over their gains.
+
+    Its inputs are those of `plain`, and then the gains.
+    """
+
+    plain: MRALikelihood
+
+    @property
+    def solver(self) -> MRASolver:
+        return self.plain.solver
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.plain.kernel
+
+    def __call__(self, *inputs: Any) -> list[Variable]:
+        density, *coefficients = self.plain(*inputs[:-1])
+        return [density - pt.log(inputs[-1]).sum(), *coefficients]
+
+    def given(self, y: Any, mean: Any, parameters: Any, noise: Any, gain: Any) -> list[Any]:
+        return [*self.plain.given(y / gain, mean, parameters, noise / gain**2), gain]
+
+    def condition(self, *inputs: np.ndarray) -> Posterior:
+        return self.plain.condition(*inputs[:-1])
+
+    def leave_one_out(self, *inputs: np.ndarray) -> np.ndarray:
+        return self.plain.leave_one_out(*inputs[:-1]) - np.log(inputs[-1])
+
+    def draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
+        mean, parameters, noise, gain = inputs
+        return gain * self.plain.draw(rng, mean, parameters, noise / gain**2)
+
+
 class MRABasis(SolverOp):
     """The field at the observations, from (kernel parameters, whitened weights).
 
@@ -194,17 +231,22 @@ class MRAConditional:
     """The field at new points, from (Xnew, their covariates, added variance, *source's inputs)."""
 
     source: Source
+    footprints: Footprints | None = None
 
     def moments(self, inputs: Sequence[np.ndarray], diag: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean, and the variances or the covariance."""
-        sites, given = self.source.solver.locate(*inputs[:2]), self.source.condition(*inputs[3:])
-        mean, variance = given.predict(sites)
-        return mean, variance + inputs[2] if diag else given.covariance(sites) + np.diag(inputs[2])
+        rows, given = self.locate(*inputs[:2]), self.source.condition(*inputs[3:])
+        mean, variance = rows.moments(given)
+        return mean, variance + inputs[2] if diag else rows.covariance(given) + np.diag(inputs[2])
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, *inputs: np.ndarray) -> np.ndarray:
         """One joint draw."""
-        sites, given = self.source.solver.locate(*inputs[:2]), self.source.condition(*inputs[3:])
-        return mean + (given.draw(sites, 1, rng)[0] + rng.normal(0.0, np.sqrt(inputs[2])))
+        rows, given = self.locate(*inputs[:2]), self.source.condition(*inputs[3:])
+        return mean + (rows.draw(given, 1, rng)[0] + rng.normal(0.0, np.sqrt(inputs[2])))
+
+    def locate(self, Xnew: np.ndarray, covariates: np.ndarray | None) -> NewRows:
+        """The new rows, as the solver takes them."""
+        return NewRows.locate(self.source.solver, Xnew, covariates, self.footprints)
 
 
 class MRAMoments(SolverOp):

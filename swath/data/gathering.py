@@ -40,6 +40,15 @@ def sensor_column(data: Any, sensor: str | None) -> str | None:
     return sensor or ("sensor" if is_mapping(data) else None)
 
 
+def default_coords(data: Any) -> tuple[str, str]:
+    """The coordinates of a GeoDataFrame's geometry, or of several with one kind of CRS."""
+    parts = list(data.values()) if is_mapping(data) else [data]
+    found = {vector.natural_coords(part) if vector.geometry_name(part) else None for part in parts}
+    if len(found) != 1 or (coords := found.pop()) is None:
+        raise ValueError('Name the coordinates, as in coords=("lon", "lat").')
+    return coords
+
+
 def check_footprint(footprint: Any) -> Any:
     """The argument `footprint`, where 0 is a point, as False is."""
     if isinstance(footprint, int | float) and not footprint:

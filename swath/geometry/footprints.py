@@ -139,6 +139,14 @@ class Shapes:
     def is_area(self) -> np.ndarray:
         return self.is_polygon | (self.diameters > 0)
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """The areas, in the units of the diameters or of the polygons. A point has none."""
+        sizes = np.pi * self.diameters**2 / 4
+        if self.is_polygon.any():
+            sizes[self.is_polygon] = polygons.shapely().area(self.polygons[self.is_polygon])
+        return sizes
+
     def footprints(self, xy: np.ndarray, geometry: str, nodes: int | None) -> Footprints | None:
         """The nodes, given the rows' places. None if every row is a point."""
         if not self.is_area.any():

@@ -13,7 +13,7 @@ from swath.data.georeference import Georeference
 from swath.data.grid import as_dataset, count_cells
 from swath.data.rows import Data, Rows, Table
 from swath.data.vector import geometry_name, holds_shapes
-from swath.geometry.polygons import as_text, parsed, shapely
+from swath.geometry.polygons import as_text, parsed
 from swath.results.fittable import Fittable
 from swath.results.memory import require_memory
 
@@ -117,8 +117,8 @@ def _gathered(
     if measured and isinstance(model._footprint, float):
         footprint = model._footprint
     elif model._footprint == CELL and (measured or is_mapping(data)) and not is_own:
-        cells = shapes.polygons[shapes.is_polygon] if shapes else []
-        least_cell = 0.5 * shapely().area(cells).min() if len(cells) else None
+        cells = shapes.sizes[shapes.is_polygon] if shapes else []
+        least_cell = 0.5 * min(cells) if len(cells) else None
     wanted = replace(
         model._gathering,
         coords=tuple(coords),

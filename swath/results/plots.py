@@ -12,6 +12,7 @@ from scipy import stats
 from swath.data.regular import regular_lines
 from swath.data.rows import Rows
 from swath.geometry.pixels import are_pixels, covering_pixels, map_grid, stretch
+from swath.results.area_maps import draw_areas
 from swath.results.fittable import Fittable
 from swath.results.map_places import MapPlaces
 
@@ -50,6 +51,23 @@ def draw_map(axes: Axes, xy: np.ndarray, values: np.ndarray, title: str, **style
         drawn = axes.scatter(
             xy[:, 0], xy[:, 1], c=values, s=size, marker="s", lw=0, rasterized=True, **style
         )
+    _finish_map(axes, drawn, title)
+
+
+def draw_rows(
+    axes: Axes, rows: Rows, geometry: str, values: np.ndarray, title: str, **style: Any
+) -> None:
+    """As `draw_map`, with any footprints as areas beneath the points."""
+    if rows.shapes is None or not (areas := rows.shapes.is_area).any():
+        return draw_map(axes, rows.xy, values, title, **style)
+    style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style
+    drawn = draw_areas(axes, rows[areas], geometry, values[areas], **style)
+    if areas.all():
+        return _finish_map(axes, drawn, title)
+    draw_map(axes, rows.xy[~areas], values[~areas], title, **style)
+
+
+def _finish_map(axes: Axes, drawn: Any, title: str) -> None:
     axes.set_title(title)
     axes.set_facecolor("0.85")
     axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
@@ -86,9 +104,11 @@ def prediction_maps(
     observed, rows = mapped.observed, mapped.rows
     figure, (data, mean, sd) = map_axes(model, np.vstack([observed.xy, rows.xy]), 3)
     low, high = np.quantile(np.hstack([observed.y, prediction["mean"]]), [0.002, 0.998])
-    draw_map(data, observed.xy, observed.y, "Data", vmin=low, vmax=high)
-    draw_map(mean, rows.xy, prediction["mean"], "Predictive mean", vmin=low, vmax=high)
-    draw_map(sd, rows.xy, prediction["sd"], "Predictive sd", cmap="magma")
+    draw_rows(data, observed, model.geometry, observed.y, "Data", vmin=low, vmax=high)
+    draw_rows(
+        mean, rows, model.geometry, prediction["mean"], "Predictive mean", vmin=low, vmax=high
+    )
+    draw_rows(sd, rows, model.geometry, prediction["sd"], "Predictive sd", cmap="magma")
     units = f" ({model.units})" if model.units else ""
     held = f", predicted for {', '.join(mapped.held)}" if mapped.held else ""
     figure.suptitle(f"{model.response}{units}{_when(model, rows)}{held}", wrap=True)
@@ -143,7 +163,7 @@ def residuals(model: Fittable, rows: Rows, prediction: Mapping[str, np.ndarray])
     figure.set_size_inches(14, max(4, figure.get_figheight()))
     layout = figure.add_gridspec(1, 3)
     where.set_subplotspec(layout[0])
-    draw_map(where, rows.xy, errors, label, cmap="RdBu_r", vmin=-3, vmax=3)
+    draw_rows(where, rows, model.geometry, errors, label, cmap="RdBu_r", vmin=-3, vmax=3)
 
     against, spread = figure.add_subplot(layout[1]), figure.add_subplot(layout[2])
     alpha = float(np.clip(3000 / len(errors), 0.03, 0.7))

@@ -12,7 +12,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import MakeVector
 from scipy import sparse
 
-from swath.custom_ops.mra import MRABasis, MRAConditional, MRALikelihood, Source, is_constant
+from swath.custom_ops.mra import (
+    GainedLikelihood,
+    MRABasis,
+    MRAConditional,
+    MRALikelihood,
+    Source,
+    is_constant,
+)
 from swath.custom_ops.propagation import ObservationModel, PropagatedLikelihood
 from swath.distributions.gp.covariances import SolverCovariance, column_roles
 from swath.distributions.gp.inputs import (
@@ -29,6 +36,7 @@ from swath.distributions.gp.latent import check_guess, guided_field
 from swath.distributions.gp.likelihoods import DistributionOfField
 from swath.distributions.gp.variables import MRANormal
 from swath.geometry.chart import as_locations
+from swath.geometry.footprints import Footprints, Shapes, check_nodes
 from swath.geometry.layout import PartitionLayout
 from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.solver import MRASolver
@@ -71,6 +79,9 @@ class MRA:
     angle
         Degrees anticlockwise from the first spatial axis (east). Two lengths then apply along
         that direction and across it.
+    footprint_nodes
+        How many points stand for a footprint: 4, 16, 64, 256 or 1,024. By default 64 for up to 128
+        footprints, 16 for up to 10,000, and then 4. Each counts as an observation in `leaf_size`.
 
     Attributes
     ----------
@@ -106,6 +117,7 @@ class MRA:
         shift: int = 0,
         angle: float = 0.0,
         space_dims: Sequence[int] | None = None,
+        footprint_nodes: int | None = None,
     ) -> None:
         self.mean_func = pm.gp.mean.Zero() if mean_func is None else mean_func
         self.cov_func = cov_func
@@ -124,6 +136,7 @@ class MRA:
             None if space_dims is None else tuple(space_dims),
             angle,
         )
+        self._nodes = check_nodes(footprint_nodes)
         self._source: Source | None = None
         self._inputs: list[Any] = []
         self._sigma: Any = None
@@ -144,6 +157,8 @@ class MRA:
         covariates: Any = None,
         coefficient_sd: Any = None,
         jitter: float = 0.0,
+        footprint: Any = None,
+        gain: Any = None,
         **kwargs: Any,
     ) -> Any:
         """Observe data that depend on f = mean + covariates @ coefficients + field.
@@ -168,6 +183,11 @@ class MRA:
             N(0, `coefficient_sd`²), with one sd or one for each, known or random.
         jitter
             Added to the variance of Gaussian noise.
+        footprint
+            A disc's diameter, or for each row a shapely polygon, a diameter, or None for a point.
+            The field is averaged over it. The mean and the covariates are taken as they are given.
+        gain
+            For Gaussian data, a positive multiplier of f: one, or one for each row.
         **kwargs
             For the variable, such as `dims`.
 
@@ -186,9 +206,11 @@ class MRA:
                 "Give either sigma, with any jitter, for Gaussian noise, or likelihood for other "
                 "data."
             )
+        if gain is not None and sigma is None:
+            raise ValueError("gain goes with sigma. Under likelihood=, multiply f in the function.")
         unknown = is_random(coefficient_sd)
         known_sd = 1.0 if unknown else coefficient_sd
-        solver, parameters = self._build(X, covariates, known_sd), self.kernel_parameters
+        solver, parameters = self._build(X, footprint, covariates, known_sd), self.kernel_parameters
         values = check_response(y, solver.size)
         if unknown:
             sds = unknown_sds(coefficient_sd, len(solver.rotation))
@@ -201,13 +223,16 @@ class MRA:
         )
         mean = per_row("The mean", self.mean_func(as_tensor(X)), solver.size)
 
-        law: MRALikelihood | PropagatedLikelihood
+        law: MRALikelihood | GainedLikelihood | PropagatedLikelihood
         if likelihood is None:
             self._sigma = noise_sd(sigma)
             own = [per_row("sigma", self._sigma**2 + jitter, solver.size)]
             equal_noise = self._sigma.ndim == 0
             fixed_rows = is_constant(mean) and (equal_noise or is_constant(*own))
             law = MRALikelihood(solver, self.kernel, equal_noise, fixed_rows)
+            if gain is not None:
+                own.append(per_row("gain", gain, solver.size))
+                law = GainedLikelihood(MRALikelihood(solver, self.kernel))
         else:
             if not isinstance(likelihood, ObservationModel):
                 likelihood = DistributionOfField(likelihood, values)
@@ -221,7 +246,14 @@ class MRA:
         return observed
 
     def prior(
-        self, name: str, X: Any, *, guess: Any = None, guess_sd: Any = None, dims: Any = None
+        self,
+        name: str,
+        X: Any,
+        *,
+        guess: Any = None,
+        guess_sd: Any = None,
+        dims: Any = None,
+        footprint: Any = None,
     ) -> Any:
         """The latent field at X, for MCMC with no approximation but the MRA itself.
 
@@ -232,8 +264,9 @@ class MRA:
         ----------
         name, dims
             Of the field's deterministic.
-        X
-            The locations, one in each row.
+        X, footprint
+            The locations, one in each row, and any areas to average over, as for
+            `marginal_likelihood`.
         guess, guess_sd
             Each row's own estimate of the field, mean included, and its standard error. Give them
             when the data say much, as large counts do, and the weights mix slowly. They change
@@ -243,7 +276,7 @@ class MRA:
         -------
         The field, mean included.
         """
-        solver, mean = self._build(X, everywhere=True), self.mean_func(as_tensor(X))
+        solver, mean = self._build(X, footprint, everywhere=True), self.mean_func(as_tensor(X))
         guided = guess is not None or guess_sd is not None
         guide = check_guess(guess, guess_sd, solver.size) if guided else ()
         basis, parameters = (
@@ -266,6 +299,7 @@ class MRA:
         *,
         covariates: Any = None,
         sigma: Any = None,
+        footprint: Any = None,
         **kwargs: Any,
     ) -> Any:
         """A variable for the process at new points, for `pm.sample_posterior_predictive`.
@@ -276,8 +310,8 @@ class MRA:
         ----------
         name
             Of the variable. Add it after sampling: its density is dense and has no gradient.
-        Xnew, covariates
-            The new points, and their rows of covariates.
+        Xnew, covariates, footprint
+            The new points, their rows of covariates, and any areas to average over.
         pred_noise, sigma
             Whether to add Gaussian noise, and its sd: by default the data's, if they have one.
         **kwargs
@@ -287,7 +321,7 @@ class MRA:
         -------
         The variable, with a value for each new point.
         """
-        law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma)
+        law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma, footprint)
         return MRANormal(name, mean, *inputs, law=law, **kwargs)
 
     def predict(
@@ -299,13 +333,14 @@ class MRA:
         *,
         covariates: Any = None,
         sigma: Any = None,
+        footprint: Any = None,
         model: pm.Model | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of `conditional`, at the values of the variables in `point`.
 
         Parameters
         ----------
-        Xnew, pred_noise, covariates, sigma
+        Xnew, pred_noise, covariates, sigma, footprint
             As for `conditional`.
         point
             The parameters by name, on their own scales.
@@ -318,11 +353,12 @@ class MRA:
         -------
         The mean, and the covariance or the variances.
         """
-        law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma)
+        law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma, footprint)
         mean, *inputs = _evaluate([mean, *inputs], point, model)
-        if not diag and len(mean) > 20_000:
+        points = len(law.footprints.weights if law.footprints else mean)
+        if not diag and points > 20_000:
             raise ValueError(
-                f"The covariance of {len(mean):,} points is too large. Use diag=True for their "
+                f"The covariance of {points:,} points is too large. Use diag=True for their "
                 "variances, or gp.conditional for joint draws."
             )
         centre, spread = law.moments(inputs, diag)
@@ -347,7 +383,12 @@ class MRA:
         return PriorField(solver, kernel, np.zeros(solver.site_count)).sparse_basis()
 
     def _build(
-        self, X: Any, covariates: Any = None, coefficient_sd: Any = None, everywhere: bool = False
+        self,
+        X: Any,
+        footprint: Any,
+        covariates: Any = None,
+        coefficient_sd: Any = None,
+        everywhere: bool = False,
     ) -> MRASolver:
         locations, layout = as_locations(fixed_value("X", X)), self._layout
         time_dim, columns = layout.time_dim, locations.shape[1]
@@ -363,11 +404,13 @@ class MRA:
             raise ValueError(f"space_dims must name columns from 0 to {columns - 1}: {space_dims}.")
         if (wanted := layout.prediction_sites) is not None:
             wanted = translation.extended(as_locations(wanted), known=True)
+        space = [column for column in space_dims if column != time_dim]
         solver = MRASolver(
             translation.X,
             replace(layout, space_dims=space_dims, time_dim=time_dim, prediction_sites=wanted),
             fixed_value("covariates", covariates),
             fixed_value("coefficient_sd", coefficient_sd),
+            self._footprints(footprint, locations, space),
             kernel=self.kernel,
             everywhere=everywhere,
         )
@@ -375,18 +418,28 @@ class MRA:
             solver.partition.chart.axes(factor.dims)
         return solver
 
+    def _footprints(self, footprint: Any, X: np.ndarray, space: Sequence[int]) -> Footprints | None:
+        if footprint is None or isinstance(footprint, Footprints):
+            return footprint
+        xy, geometry = X[:, list(space)], self._layout.geometry
+        shapes = Shapes.read(fixed_value("footprint", footprint), xy, geometry)
+        return shapes.footprints(xy, geometry, self._nodes)
+
     def _used(self) -> Source:
         if self._source is None:
             raise ValueError("Call gp.marginal_likelihood or gp.prior first.")
         return self._source
 
     def _at(
-        self, Xnew: Any, pred_noise: bool, covariates: Any, sigma: Any
+        self, Xnew: Any, pred_noise: bool, covariates: Any, sigma: Any, footprint: Any
     ) -> tuple[MRAConditional, Any, list[Any]]:
         source, Xnew = self._used(), as_tensor(Xnew)
         # Bad points are refused now, not in the middle of sampling.
         known = self._translation.extended(as_locations(fixed_value("Xnew", Xnew)), known=True)
         source.solver.locate(known, fixed_value("covariates", covariates))
+        space = source.solver.partition.chart.space
+        law = MRAConditional(source, self._footprints(footprint, known, space))
+        Xnew = Xnew if law.footprints is None else while_unchanged(Xnew, Xnew=Xnew)
         rows = Xnew.shape[0] if Xnew.type.shape[0] is None else Xnew.type.shape[0]
         sigma = self._sigma if sigma is None else noise_sd(sigma)
         if pred_noise and (sigma is None or (sigma is self._sigma and sigma.squeeze().ndim)):
@@ -398,7 +451,7 @@ class MRA:
         design = pt.zeros((rows, 0)) if covariates is None else as_tensor(covariates)
         mean = per_row("The mean", self.mean_func(Xnew), rows)
         located = self._translation.extended(Xnew)
-        return MRAConditional(source), mean, [located, design, noise, *self._inputs]
+        return law, mean, [located, design, noise, *self._inputs]
 
 
 def _evaluate(

@@ -11,11 +11,17 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from swath.custom_ops.by_row import ByRow
-from swath.custom_ops.mra import MRAConditional, MRADraw, MRALikelihood, MRAMoments
+from swath.custom_ops.mra import (
+    GainedLikelihood,
+    MRAConditional,
+    MRADraw,
+    MRALikelihood,
+    MRAMoments,
+)
 from swath.custom_ops.propagation import PropagatedLikelihood
 from swath.solvers.mra.front import JITTER
 
-type Law = MRALikelihood | PropagatedLikelihood | MRAConditional
+type Law = MRALikelihood | GainedLikelihood | PropagatedLikelihood | MRAConditional
 
 
 class MRANormalRV(SymbolicRandomVariable):

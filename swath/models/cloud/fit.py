@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from swath.data.checks import check_interval
+from swath.data.finer import finer_grid
 from swath.data.rows import Data
 from swath.distributions.cloud_confidence import check_confidence
 from swath.inference.progress import progress
@@ -46,7 +47,7 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
         interval: float = 0.95,
         draws: int = 400,
         random_seed: Any = None,
-    ) -> xr.Dataset:
+    ) -> Any:
         """The share of pixels that are cloudy, in square blocks or in regions.
 
         Parameters
@@ -73,7 +74,8 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
 
         Returns
         -------
-        `mean`, `sd`, `lower`, `upper`, `p_exceed`, `thresholded` and the `count` of pixels.
+        `mean`, `sd`, `lower`, `upper`, `p_exceed`, `thresholded` and the `count` of pixels: a
+        Dataset, or for polygons their GeoDataFrame with those columns.
         """
         check_interval(interval)
         for name, value in (("threshold", threshold), ("cutoff", cutoff)):
@@ -112,7 +114,36 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
             )
             values["optimal"] = summary(ideal)["mean"]
         settings = {"interval": interval, "threshold": threshold, "cutoff": cutoff, "draws": draws}
-        return areas.dataset(values).assign_attrs(method=self.method, **settings)
+        result = areas.dataset(values).assign_attrs(method=self.method, **settings)
+        return result if block else areas.result(result)
+
+    def downscale(self, factor: int, interval: float = 0.95) -> xr.Dataset:
+        """The sky on a finer grid than the data's, as in section 7 of the paper.
+
+        It needs `field="mra"` and `footprint="cell"`. Each part of a pixel keeps the pixel's
+        covariates; with finer ones, pass their grid to `predict` or `cloud_fraction`.
+
+        Parameters
+        ----------
+        factor
+            How many parts each side of a pixel is cut into.
+        interval
+            The probability of the central intervals.
+
+        Returns
+        -------
+        On the finer grid: `p_cloudy`, and the `mean`, `sd`, `lower` and `upper` of the clear-sky
+        probability.
+        """
+        model = self.model
+        if model.observed.shapes is None:
+            raise ValueError(
+                "This fit took its pixels as points, so it has nothing below them. Fit again with "
+                "field='mra' and footprint='cell'."
+            )
+        inputs = model.data[list(model.layout.inputs)]
+        finer = finer_grid(inputs, model.grid, model.coords, model.geometry, factor)
+        return self.predict(finer, "process", interval)
 
     def predictive_check(
         self, test: Data | None = None, *, bins: int = 20, draws: int = 50, random_seed: Any = None

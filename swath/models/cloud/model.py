@@ -59,6 +59,9 @@ class CloudModel(SpatialModel[CloudFit]):
     readings
         Under "mra", what each state reads: "beta", as above, or "learned" from the mask's own
         histogram. By default "beta", unless that cannot make the histogram.
+    footprint, footprint_nodes
+        Under "mra", the area that each pixel covers, as in `MRAModel`: "cell" for a grid's cells.
+        Its logit is then the mean over that area, and `fit.downscale` looks inside it.
     kernel, anisotropic, angle, shifts
         Under "mra", the field, as in `MRAModel`.
     knots, leaf_size, neighbours, knot_growth, knot_scheme, splits
@@ -110,6 +113,8 @@ class CloudModel(SpatialModel[CloudFit]):
         knot_growth: float | None = None,
         knot_scheme: str = "boundary",
         splits: Sequence[int] | None = None,
+        footprint: str | float | bool | None = None,
+        footprint_nodes: int | None = None,
     ) -> None:
         extra = [extra_basis] if isinstance(extra_basis, str) else list(extra_basis)
         if not all(isinstance(name, str) for name in extra):
@@ -132,11 +137,20 @@ class CloudModel(SpatialModel[CloudFit]):
             "knot_growth": knot_growth,
             "knot_scheme": unless_default(knot_scheme, "boundary"),
             "splits": splits,
+            "footprint_nodes": footprint_nodes,
         }
-        learned = {"readings": unless_default(readings, "beta")}
+        learned = {"readings": unless_default(readings, "beta"), "footprint": footprint or None}
         self.field = check_field(field, {"sre": of_sre, "mra": of_mra | learned})
         inputs = [*basis_columns(basis), *extra]
-        super().__init__(formula, data, coords=coords, geometry=geometry, inputs=inputs)
+        self._takes_areas = field == "mra"
+        super().__init__(
+            formula,
+            data,
+            coords=coords,
+            geometry=geometry,
+            inputs=inputs,
+            footprint=footprint if self._takes_areas else False,
+        )
         y, self.free_alpha, self.readings = self.observed.y, bool(free_alpha), "beta"
         check_confidence(y, self.response, self.observed.frame.index)
         if 0 < y[0] < 1:
@@ -233,7 +247,11 @@ class CloudModel(SpatialModel[CloudFit]):
     def _arguments(self) -> dict[str, Any]:
         if self.field == "mra":
             own = {"field": "mra", "readings": self.readings, "free_alpha": self.free_alpha}
-            return own | self._hierarchy.arguments()
+            areas = {
+                "footprint": self._footprint,
+                "footprint_nodes": self._hierarchy.footprint_nodes,
+            }
+            return own | areas | self._hierarchy.arguments()
         return {
             "basis": self._whole_basis.to_state(),
             "covariance": self.covariance,

@@ -134,7 +134,12 @@ class MRACloudPredictor(MRAPredictor):
         return marginal[0] + ndtri(p_cloudy) * np.sqrt(marginal[1] + _LOGISTIC_SD**2)
 
     def _with_own_values(self, rows: Rows) -> tuple[Rows, np.ndarray]:
-        behind = observation_behind(rows, self.hierarchy.observed)
+        observed = self.hierarchy.observed
+        behind = observation_behind(rows, observed)
+        if rows.shapes or observed.shapes:  # a place inside a pixel is not that pixel
+            behind = np.where(
+                np.isclose(_areas(rows), _areas(observed)[behind], atol=0), behind, -1
+            )
         return replace(rows, y=np.where(behind < 0, np.nan, self.mask.y[behind])), behind
 
     def _without_own_values(self, rows: Rows, behind: np.ndarray, values: Values) -> np.ndarray:
@@ -164,3 +169,7 @@ class MRACloudPredictor(MRAPredictor):
         if "coefficients" not in posterior:
             return self.hierarchy.known_mean(rows)
         return rows.design @ posterior["coefficients"].values.mean(axis=(0, 1))
+
+
+def _areas(rows: Rows) -> np.ndarray:
+    return rows.shapes.sizes if rows.shapes else np.zeros(len(rows))

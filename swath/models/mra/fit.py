@@ -60,7 +60,8 @@ class MRAFit(Fit[MRAPredictor]):
         """How much the latent value changes with one unit of a column, at each place.
 
         It is the sum of the kernel's terms in `linear(column)`, and of the formula's coefficient if
-        the column stands there as a term by itself.
+        the column stands there as a term by itself. With `bias_field=True`, "bias[name]" gives the
+        whole bias of the sensor of that name.
 
         Parameters
         ----------
@@ -103,7 +104,7 @@ class MRAFit(Fit[MRAPredictor]):
         return plots.coefficient_maps(self.model, column, rows, self._coefficient(column, rows))
 
     def _variogram(self, rng: np.random.Generator) -> Figure:
-        measurement, observed = self.model._hierarchy.measurement, self.model.observed
+        measurement, observed = self.model._hierarchy.family, self.model.observed
         data = measurement.data
         known, offset = data.row_data(observed), measurement.offset(observed)
 
@@ -137,9 +138,11 @@ class MRAFit(Fit[MRAPredictor]):
         X = inputs.of(rows)
         X[:, inputs.columns[linear.source][0]] = 1 / inputs.size(linear.column)
         own = str(linear.column or self.model.time).casefold()
-        weights = np.array(
-            [name.casefold() == own for name in self.model.design.names], dtype=float
-        )
+        names = [
+            *self.model.design.names,
+            *(hierarchy.calibration.columns if hierarchy.calibration else ()),
+        ]
+        weights = np.array([name.casefold() == own for name in names], dtype=float)
         return self._part(X, weights, terms, interval)
 
     def _part(

@@ -65,7 +65,7 @@ def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: A
     if options["draws"] is None:
         # With much data the posterior is close to Gaussian, and each draw costs more.
         size = bisect_left([5e3, 5e4, 5e5], len(hierarchy.observed))
-        exact = isinstance(hierarchy.measurement, GaussianNoise)
+        exact = hierarchy.gaussian
         options["draws"] = ((1024, 256, 128, 64) if exact else (512, 128, 64, 64))[size]
     return (inla if method == "inla" else nuts)(model, start=start, random_seed=rng, **options)
 
@@ -101,11 +101,14 @@ def complete(hierarchy: MRAHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
     plug_in = idata.attrs["method"] == "ehm"
     shape = (1, _PLUG_IN_DRAWS, mean.shape[-1]) if plug_in else mean.shape
     draws = mean.values + np.einsum("...ij,...j->...i", roots, rng.standard_normal(shape))
-    posterior = posterior.drop_vars(["coefficient_mean", "coefficient_cov", "coefficient_bis"])
-    idata["posterior"] = posterior.assign(coefficients=mean if plug_in else mean.copy(data=draws))
+    posterior = posterior.drop_vars(["coefficient_mean", "coefficient_cov"])
+    posterior = posterior.drop_vars(hierarchy.effect_dims)
+    effects = hierarchy.effects_by_name(mean if plug_in else mean.copy(data=draws))
+    idata["posterior"] = posterior.assign(effects)
     if plug_in:
-        coords = {"chain": [0], "draw": range(_PLUG_IN_DRAWS), "coefficient": mean["coefficient"]}
-        idata["empirical_posterior"] = xr.Dataset({"coefficients": (mean.dims, draws)}, coords)
+        coords = {"chain": [0], "draw": range(_PLUG_IN_DRAWS)}
+        effects = hierarchy.effects_by_name(xr.DataArray(draws, coords, mean.dims))
+        idata["empirical_posterior"] = xr.Dataset(effects)
     return idata
 
 
@@ -116,15 +119,15 @@ def memory_needed(hierarchy: MRAHierarchy, method: str, options: dict) -> tuple[
 
 
 def summary_variables(hierarchy: MRAHierarchy, idata: xr.DataTree) -> list[str]:
-    return [name for name in (*hierarchy.names, "coefficients") if name in idata["posterior"]]
+    return [name for name in (*hierarchy.names, *hierarchy.effects) if name in idata["posterior"]]
 
 
 def _check(predictor: MRAPredictor) -> None:
-    measurement, observed = predictor.hierarchy.measurement, predictor.hierarchy.observed
+    measurement, observed = predictor.hierarchy.family, predictor.hierarchy.observed
     if isinstance(measurement, GaussianNoise):
         warn_of_outliers(observed, predictor.at_the_centre())
     elif isinstance(measurement, FamilyMeasurement) and measurement.data.family_name in SCALED:
-        seen = measurement.likelihood(predictor.medians(), slice(None))
+        seen = predictor.hierarchy.measurement.likelihood(predictor.medians(), slice(None))
         warn_of_inflated_means(seen.bound_to(observed.y), predictor.cavities)
 
 

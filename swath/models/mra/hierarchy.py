@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 
 from swath.data.rows import Rows
 from swath.distributions.gp import MRA
+from swath.geometry.footprints import Footprints
 from swath.geometry.layout import PartitionLayout
 from swath.models.hierarchy import Hierarchy
+from swath.models.mra.calibration import BIAS, Calibration
 from swath.models.mra.defaults import CoefficientPrior
 from swath.models.mra.inputs import KernelInputs
 from swath.models.mra.kernel import Component, pymc_covariance
-from swath.models.mra.measurement import Measurement
+from swath.models.mra.measurement import GaussianNoise, Measurement
 from swath.models.priors import Default
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.mra.kernel import Kernel
@@ -27,7 +30,10 @@ LAYOUT_NAMES = "knots", "leaf_size", "neighbours", "knot_growth", "knot_scheme",
 
 @dataclass(eq=False)
 class MRAHierarchy(Hierarchy):
-    """`X` locates the observations, and `defaults` has the prior of each parameter."""
+    """`X` locates the observations, and `defaults` has the prior of each parameter.
+
+    `coefficients` is the prior of the formula's coefficients, and then of any sensors' biases.
+    """
 
     X: np.ndarray
     time: str | None
@@ -39,16 +45,58 @@ class MRAHierarchy(Hierarchy):
     measurement: Measurement
     layout: PartitionLayout
     shifts: int
+    footprint_nodes: int | None = None
 
     def build(self) -> None:
-        pm.modelcontext(None).add_coords({"coefficient_bis": self.design.names})
+        dims, free = self.effect_dims, self.coefficients.root.any(axis=1)
+        labels = [label for _, each in self.effects.values() for label in each]
+        pm.modelcontext(None).add_coords(dict.fromkeys(dims, labels or self.design.names))
         field, prior = self.observe(slice(None), self.layout), self.coefficients
         self.__dict__.setdefault("solver", field.solver)
         if prior.root.size:
-            mean = prior.mean + prior.root @ field.coefficient_mean
-            pm.Deterministic("coefficient_mean", mean, dims="coefficient")
-            cov = prior.root @ field.coefficient_cov @ prior.root.T
-            pm.Deterministic("coefficient_cov", cov, dims=("coefficient", "coefficient_bis"))
+            root = prior.root[free]
+            mean = prior.mean[free] + root @ field.coefficient_mean
+            pm.Deterministic("coefficient_mean", mean, dims=dims[0])
+            pm.Deterministic("coefficient_cov", root @ field.coefficient_cov @ root.T, dims=dims)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The sensors, if there are several."""
+        return self.measurement if isinstance(self.measurement, Calibration) else None
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the field is integrated out exactly."""
+        return isinstance(self.family, GaussianNoise)
+
+    @property
+    def family(self) -> Measurement:
+        """The measurement, apart from its sensors."""
+        return self.calibration.inner if self.calibration else self.measurement
+
+    @property
+    def effects(self) -> dict[str, tuple[str, list[str]]]:
+        """The linear terms that are integrated out, each with its dimension and labels."""
+        free, count = self.coefficients.root.any(axis=1), len(self.design.names)
+        effects = {"coefficients": ("coefficient", self.design.names)} if free[:count].any() else {}
+        if self.calibration and free[count:].any():
+            effects[BIAS] = "other_sensor", self.calibration.sensors.dims["other_sensor"]
+        return effects
+
+    @property
+    def effect_dims(self) -> tuple[str, str]:
+        """Of the effects' covariance in `pymc_model`."""
+        name = "effect" if self.calibration else "coefficient"
+        return name, f"{name}_bis"
+
+    def effects_by_name(self, values: xr.DataArray) -> dict[str, xr.DataArray]:
+        """From values of them all, along the last dimension."""
+        named, along, start = {}, values.dims[-1], 0
+        for name, (dim, labels) in self.effects.items():
+            part = values[..., start : start + len(labels)].drop_vars(str(along), errors="ignore")
+            named[name] = part.rename({along: dim}).assign_coords({dim: labels})
+            start += len(labels)
+        return named
 
     @property
     def integrated_out(self) -> str:
@@ -80,6 +128,8 @@ class MRAHierarchy(Hierarchy):
 
         seen = self.measurement.likelihood(values, chosen)
         mean = self.known_mean(self.observed)[chosen]
+        gain, shift = self.gain(values, self.observed[chosen])
+        mean = mean if gain is None else mean + shift / gain
         field = MRA(
             mean_func=lambda _: pt.as_tensor_variable(mean),
             cov_func=pymc_covariance(self.kernel_at(values), self.X.shape[1]),
@@ -92,8 +142,10 @@ class MRAHierarchy(Hierarchy):
             X=self.X[chosen],
             y=self.observed.y[chosen],
             **{"likelihood" if isinstance(seen, FamilyLikelihood) else "sigma": seen},
-            covariates=self.observed.design[chosen] @ self.coefficients.root,
+            covariates=self.covariates(self.observed)[chosen],
             coefficient_sd=1.0,
+            footprint=self.footprints and self.footprints[chosen],
+            gain=gain,
             dims="obs",
         )
         return field
@@ -103,7 +155,34 @@ class MRAHierarchy(Hierarchy):
 
     def known_mean(self, rows: Rows) -> np.ndarray:
         """The latent value's prior mean."""
-        return rows.design @ self.coefficients.mean + self.measurement.offset(rows)
+        return self._linear(rows) @ self.coefficients.mean + self.measurement.offset(rows)
+
+    def covariates(self, rows: Rows) -> np.ndarray:
+        """The latent value's loadings on the solver's standard normal coefficients."""
+        return self._linear(rows) @ self.coefficients.root
+
+    def gain(self, values: Mapping[str, Any], rows: Rows) -> tuple[Any, Any]:
+        """Each row sees `gain` times its latent value, plus `shift`; both are None if unused."""
+        if not (self.calibration and self.calibration.has_gain):
+            return None, None
+        gain = self.calibration.gains(values, rows)
+        return gain, self.calibration.level * (1 - gain)
+
+    def footprints_of(self, rows: Rows) -> Footprints | None:
+        """The nodes of any rows, if some are areas."""
+        if rows.shapes is None:
+            return None
+        return rows.shapes.footprints(rows.xy, self.geometry, self.footprint_nodes)
+
+    @cached_property
+    def footprints(self) -> Footprints | None:
+        """Those of the observations."""
+        return self.footprints_of(self.observed)
+
+    def _linear(self, rows: Rows) -> np.ndarray:
+        if self.calibration is None:
+            return rows.design
+        return np.hstack([rows.design, self.calibration.indicators(rows)])
 
     def arguments(self) -> dict[str, Any]:
         """The field's settings, as `MRAModel` names them, with the defaults resolved."""
@@ -118,9 +197,13 @@ class MRAHierarchy(Hierarchy):
         return self.new_solver(shift) if shift else self.solver
 
     def new_solver(self, shift: int, unobserved: np.ndarray | None = None) -> MRASolver:
-        X, covariates = self.X, self.observed.design @ self.coefficients.root
+        X, covariates = self.X, self.covariates(self.observed)
+        footprints = self.footprints
         if unobserved is not None:
             X = np.vstack([X, unobserved])
             covariates = np.pad(covariates, ((0, len(unobserved)), (0, 0)))
+            footprints = footprints and footprints.with_points(unobserved[:, : len(self.coords)])
         form = self.kernel_at(dict.fromkeys(self.names, 1.0))
-        return MRASolver(X, replace(self.layout, shift=shift), covariates, 1.0, kernel=form)
+        return MRASolver(
+            X, replace(self.layout, shift=shift), covariates, 1.0, footprints, kernel=form
+        )

@@ -1,7 +1,7 @@
 """What a kernel reads of each row: its place, its groups, its multipliers and its time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -27,15 +27,18 @@ class KernelInputs:
     """The columns of the solver's X are the coordinates, the `extras`, and then any time.
 
     A level is numbered by its place among the observed ones, and unseen levels follow those. A
-    multiplier is divided by its root mean square. Time, as a multiplier, is first centred.
+    multiplier is divided by its root mean square. Time, as a multiplier, is first centred. A
+    multiplier that is no column is `derived` from the rows.
     """
 
     components: list[Component]
     observed: Rows
     time: str | None
+    derived: Mapping[str, Callable[[Rows], np.ndarray]] = field(default_factory=dict)
 
     def check(self, available: tuple[str, ...], has_noise: bool) -> None:
         """Refuse terms that these data cannot serve, and warn of those they cannot tell apart."""
+        available = (*available, *self.derived)
         if missing := [name for _, name in self.extras if name and name not in available]:
             raise ValueError(
                 f"The kernel names the column {missing[0]!r}, which this model does not read. "
@@ -119,6 +122,8 @@ class KernelInputs:
             assert self.time is not None
             centre = time_values(self.observed.frame, self.time).mean()
             return time_values(rows.frame, self.time) - centre
+        if column in self.derived:
+            return self.derived[column](rows)
         values = numbers(rows.frame, column)
         refuse_rows(rows.frame, np.isinf(values), f"Column {column!r} is infinite", "Drop them.")
         return values

@@ -164,7 +164,9 @@ class FamilyMeasurement:
 
     def likelihood(self, values: Mapping[str, Any], chosen: slice | np.ndarray) -> FamilyLikelihood:
         rows = {"size": self._rows(self.data.observed)["size"][chosen]}
-        return FamilyLikelihood(self.data.family, rows, {name: values[name] for name in self.names})
+        own = {name: values[name] for name in self.names}
+        named = {name: value[chosen] if value.ndim else value for name, value in own.items()}
+        return FamilyLikelihood(self.data.family, rows, named)
 
     def summary(
         self,

@@ -6,12 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 from swath.data.checks import check_column_or_number
-from swath.data.rows import Data
+from swath.data.gathering import Sources, default_coords, sensor_column
 from swath.data.suspicious import warn_of_copies
 from swath.geometry.space import embed
 from swath.models import families
 from swath.models.base import SpatialModel
 from swath.models.mra import fitting
+from swath.models.mra.calibration import Calibration
 from swath.models.mra.fit import MRAFit
 from swath.models.mra.kernel import kernel_columns
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise, Measurement
@@ -19,6 +20,7 @@ from swath.models.mra.prediction import MRAPredictor
 from swath.models.mra.settings import mra_hierarchy
 from swath.models.noise import KnownNoise
 from swath.models.priors import is_fixed
+from swath.models.sensors import Sensors
 
 
 class MRAModel(SpatialModel[MRAFit]):
@@ -37,10 +39,13 @@ class MRAModel(SpatialModel[MRAFit]):
         "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
         the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
         A term `(1|station)` gives each level of that column an effect, of sd `station_sd`.
+        `data` may also be a GeoDataFrame, which needs no `coords`, or a mapping from each sensor's
+        name to its table or grid.
     priors
         By name: `field_sd`, `range`, `time_range`, `cycle_range` (numbered, as `range_2`, if the
         kernel has several terms), a group's sd, `coefficients` (a `pm.Normal.dist`), and the
-        family's own: `noise_sd`, `shape`, `nu`, or `dispersion` and `power`.
+        family's own: `noise_sd`, `shape`, `nu`, or `dispersion` and `power`. With sensors,
+        `additive_bias` (a `pm.Normal.dist`) and `multiplicative_bias`.
     family, link
         "gaussian", "student_t", "lognormal", "gamma", "tweedie" (positive amounts with exact
         zeros), "poisson", "negative_binomial", "binomial" or "bernoulli". The last two take the
@@ -57,6 +62,19 @@ class MRAModel(SpatialModel[MRAFit]):
     noise_sd
         A known error: a number, or a column. Left out, it is estimated. For Student-t data it is
         the scale, and for lognormal data the sd of the log.
+    footprint
+        The area over which each row averages the latent value: a disc's diameter; a column with a
+        shapely polygon, its WKT, a diameter, or nothing for a point; or "cell" for a grid's cells.
+        By default, the cells of a mapping's coarse grids, and the polygons that place the rows of
+        a GeoDataFrame. False makes every row a point.
+    footprint_nodes
+        How many points stand for a footprint, as in `swath.gp.MRA`.
+    sensor, reference
+        The column that names each row's instrument, and the one that has no bias: by default, that
+        with the most readings. Each has its own noise.
+    gain, bias_field
+        Whether the other sensors also have a multiplicative bias, which needs Gaussian data; and a
+        bias that varies smoothly in space, with the parameters `bias_sd` and `bias_range`.
     anisotropic, angle
         Give each spatial range two values, along and across a direction: `angle` degrees
         anticlockwise from east, or else the one in which the response changes least. The default
@@ -80,13 +98,14 @@ class MRAModel(SpatialModel[MRAFit]):
     _fit_class = MRAFit
     _takes_groups = True
     _on_cluster = ("ehm", "inla", "bhm", "predict")
+    _takes_areas = True
 
     def __init__(
         self,
         formula: str,
-        data: Data,
+        data: Sources,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         geometry: str | None = None,
         priors: Mapping[str, Any] | None = None,
         family: str = "gaussian",
@@ -95,6 +114,12 @@ class MRAModel(SpatialModel[MRAFit]):
         kernel: str | None = None,
         time: str | None = None,
         noise_sd: float | str | None = None,
+        footprint: str | float | bool | None = None,
+        footprint_nodes: int | None = None,
+        sensor: str | None = None,
+        reference: Any = None,
+        gain: bool = False,
+        bias_field: bool = False,
         anisotropic: bool | None = None,
         angle: float | None = None,
         shifts: int = 1,
@@ -113,10 +138,22 @@ class MRAModel(SpatialModel[MRAFit]):
         # An average's size and an error belong to a measurement, so a gap need not have them.
         averaged = family in families.AVERAGED
         inputs = _columns(time, None if averaged else exposure, *kernel_columns(kernel))
-        extras = _columns(noise_sd, exposure if averaged else None)
+        self.sensor = sensor_column(data, sensor)
+        self.gain, self.bias_field = bool(gain), bool(bias_field)
+        extras = _columns(noise_sd, exposure if averaged else None, self.sensor)
         super().__init__(
-            formula, data, coords=coords, geometry=geometry, inputs=inputs, extras=extras
+            formula,
+            data,
+            coords=default_coords(data) if coords is None else coords,
+            geometry=geometry,
+            inputs=inputs,
+            extras=extras,
+            sensor=self.sensor,
+            footprint=footprint,
         )
+        self.footprint = self._footprint
+        self._sensors = Sensors.find(self.observed, self.sensor, reference)
+        self.reference = self._sensors.arguments()["reference"]
         self._hierarchy = hierarchy = mra_hierarchy(
             self,
             self._measurement(),
@@ -131,6 +168,7 @@ class MRAModel(SpatialModel[MRAFit]):
             knot_growth=knot_growth,
             knot_scheme=knot_scheme,
             splits=splits,
+            footprint_nodes=footprint_nodes,
         )
         self.kernel, self.anisotropic = hierarchy.kernel, hierarchy.anisotropic
         self.shifts = hierarchy.shifts
@@ -153,7 +191,19 @@ class MRAModel(SpatialModel[MRAFit]):
         data.check(self.response)
         if data.averaged:
             self._require_variation()
-        return GaussianNoise(data, noise) if self.gaussian else FamilyMeasurement(data)
+        own = GaussianNoise(data, noise) if self.gaussian else FamilyMeasurement(data)
+        if (self.gain or self.bias_field) and self.sensor is None:
+            raise ValueError(
+                "gain= and bias_field= compare sensors, so name their column in sensor=."
+            )
+        if self.gain and not self.gaussian:
+            raise ValueError(
+                f"gain= needs Gaussian data. In the {self.family} family, each sensor still has an "
+                "additive bias on the link scale."
+            )
+        if len(self._sensors) == 1:
+            return own
+        return Calibration(own, self._sensors, self.observed, self.gain, self.bias_field)
 
     @property
     def _groups(self) -> list[str]:
@@ -161,8 +211,10 @@ class MRAModel(SpatialModel[MRAFit]):
         return [name for name in labels if name not in self.design.columns]
 
     def _arguments(self) -> dict[str, Any]:
-        own = ("family", "link", "exposure", "time", "noise_sd")
-        return {name: getattr(self, name) for name in own} | self._hierarchy.arguments()
+        own: tuple[str, ...] = ("family", "link", "exposure", "time", "noise_sd")
+        own += ("footprint", "sensor", "reference", "gain", "bias_field")
+        nodes = {"footprint_nodes": self._hierarchy.footprint_nodes}
+        return {name: getattr(self, name) for name in own} | self._hierarchy.arguments() | nodes
 
 
 def _columns(*arguments: Any) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,16 @@ from scipy import stats
 
 from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, warn
+from swath.geometry.footprints import Footprints
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import FamilyMeasurement, Mixture
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.families.likelihood import FamilyLikelihood
+from swath.solvers.mra.averages import NewRows
 from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.posterior import Posterior
-from swath.solvers.mra.solver import MRASolver, NewSites
+from swath.solvers.mra.solver import MRASolver
 from swath.solvers.propagation.stand_ins import (
     NOT_SETTLED,
     UNSETTLED,
@@ -44,16 +47,17 @@ class MRAPredictor:
     idata: xr.DataTree
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
-        mixture = cubature_values(self.idata, self.hierarchy.names)
-        measurement = self.hierarchy.measurement
-        link_sd = measurement.link_sd if isinstance(measurement, FamilyMeasurement) else None
+        rows, mixture = self._seen(rows, target), cubature_values(self.idata, self.hierarchy.names)
+        family = self.hierarchy.family
+        link_sd = family.link_sd if isinstance(family, FamilyMeasurement) else None
         if link_sd is None or target == "latent":
             mean, variance = self.latent_moments(rows, mixture)
         else:
             mean, variance = _pooled_for_chances(self._latent_components(rows, mixture), link_sd)
-        return measurement.summary(rows, mean, variance, mixture, target, interval)
+        return self.hierarchy.measurement.summary(rows, mean, variance, mixture, target, interval)
 
     def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
+        rows = self._seen(rows, target)
         latent = self.latent_draws(rows, count, rng)
         return self.hierarchy.measurement.draws(rows, latent, target, rng)
 
@@ -63,7 +67,9 @@ class MRAPredictor:
                 return found.tilt.value
             posterior = self._condition(values)
             mean, variance = posterior.leave_one_out()
-            return stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
+            gain = self.hierarchy.gain(values, self.hierarchy.observed)[0]
+            density = stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
+            return density if gain is None else density - np.log(gain)
 
         return map_draws(given_the_others, self.idata, self.hierarchy.names)
 
@@ -76,10 +82,12 @@ class MRAPredictor:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of weights @ coefficients, plus whole layers of the kernel's terms, at the rows of X."""
         prior = self.hierarchy.coefficients
+        weights = np.pad(weights, (0, len(prior.mean) - len(weights)))
 
-        def locate(solver: MRASolver) -> NewSites:
+        def locate(solver: MRASolver) -> NewRows:
             sites = solver.locate(X, np.tile(weights @ prior.root, (len(X), 1)))
-            return replace(sites, points=solver.partition.chart.only(sites.points, terms))
+            only = solver.partition.chart.only(sites.points, terms)
+            return NewRows(replace(sites, points=only), None)
 
         mixture = cubature_values(self.idata, self.hierarchy.names)
         mean, variance = mixture_moments(self._components(locate, mixture))
@@ -89,29 +97,36 @@ class MRAPredictor:
         """Batches of new data at the observed rows: the fitted parameters, but a new field."""
         hierarchy, values = self.hierarchy, self.medians()
         solver, observed = hierarchy.solver, hierarchy.observed
-        fitted = hierarchy.coefficients.root @ self._condition(values).coefficient_mean
-        trend = hierarchy.known_mean(observed) + observed.design @ fitted
+        fitted = hierarchy.covariates(observed) @ self._condition(values).coefficient_mean
+        trend = hierarchy.known_mean(observed) + fitted
+        gain, shift = hierarchy.gain(values, observed)
         batch = int(np.clip(_VALUES_IN_A_BATCH // solver.site_count, 1, count))
 
         def latent() -> Iterator[tuple[np.ndarray, Values]]:
             for done in range(0, count, batch):
                 weights = rng.standard_normal((solver.site_count, min(batch, count - done)))
                 field = PriorField(solver, hierarchy.kernel_at(values), weights, keep=False)
-                yield trend + field.at_data.T, values
+                drawn = trend + field.at_data.T
+                yield drawn if gain is None else gain * drawn + shift, values
 
         return hierarchy.measurement.draws(observed, latent(), "observation", rng)
 
     def _latent_components(self, rows: Rows, mixture: Mixture) -> Components:
         new, trend = self._new(rows), self.hierarchy.known_mean(rows)
-        for weight, mean, variance in self._components(lambda solver: solver.locate(*new), mixture):
-            yield weight, mean + trend, variance
+        components = self._components(lambda solver: NewRows.locate(solver, *new), mixture)
+        for (weight, mean, variance), (_, values) in zip(components, cycle(mixture), strict=False):
+            gain, shift = self.hierarchy.gain(values, rows)
+            if gain is None:
+                yield weight, mean + trend, variance
+            else:
+                yield weight, gain * (mean + trend) + shift, gain**2 * variance
 
-    def _components(self, locate: Callable[[MRASolver], NewSites], mixture: Mixture) -> Components:
+    def _components(self, locate: Callable[[MRASolver], NewRows], mixture: Mixture) -> Components:
         """One for each value of the parameters on each partition (section 2.4)."""
         for solver in map(self.hierarchy.shifted_solver, range(self.hierarchy.shifts)):
-            sites = locate(solver)
+            located = locate(solver)
             for weight, values in mixture:
-                yield weight, *self._condition(values, sites.solver).predict(sites)
+                yield weight, *located.moments(self._condition(values, located.sites.solver))
 
     def latent_draws(
         self, rows: Rows, count: int, rng: Generator
@@ -119,23 +134,26 @@ class MRAPredictor:
         """Batches (draw, row) of joint draws on the link scale, each with its parameters."""
         hierarchy = self.hierarchy
         trend = hierarchy.known_mean(rows)
-        batch = max(1, _VALUES_IN_A_BATCH // (len(rows) + len(hierarchy.observed)))
         most = int(np.clip(2e6 / len(hierarchy.observed), 20, 200))
         choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
-        new = self._new(rows)
+        new = X, _, footprints = self._new(rows)
+        nodes = footprints.at_nodes(X, range(len(hierarchy.coords))) if footprints else X
+        batch = max(1, _VALUES_IN_A_BATCH // (len(nodes) + len(hierarchy.observed)))
         for shift in range(min(hierarchy.shifts, len(choices))):
             fitted = hierarchy.shifted_solver(shift)
-            solver = self._reaching(new[0], shift) or fitted
-            sites = solver.locate(*new)
+            solver = self._reaching(nodes, shift) or fitted
+            located = NewRows.locate(solver, *new)
             for share, values in choices[shift :: hierarchy.shifts]:
                 centre, posterior = trend, self._condition(values, fitted)
                 if solver is not fitted:  # keep the mean that `summary` gives
-                    centre = trend + posterior.predict(fitted.locate(*new))[0]
+                    centre = trend + NewRows.locate(fitted, *new).mean(posterior)
                     posterior = self._on(solver, values, posterior.y, posterior.noise_variance)
-                    centre -= posterior.predict(sites)[0]
-                posterior = posterior.serving(sites)
+                    centre -= located.mean(posterior)
+                posterior = posterior.serving(located.sites)
+                gain, moved = hierarchy.gain(values, rows)
                 for done in range(0, share, batch):
-                    yield centre + posterior.draw(sites, min(batch, share - done), rng), values
+                    latent = centre + located.draw(posterior, min(batch, share - done), rng)
+                    yield latent if gain is None else gain * latent + moved, values
                 del posterior  # its factors are large, so free them before the next
 
     def at_the_centre(self) -> Posterior:
@@ -147,7 +165,9 @@ class MRAPredictor:
 
         With no knots there, draws would be independent from leaf to leaf.
         """
-        low, high = self.hierarchy.X.min(axis=0), self.hierarchy.X.max(axis=0)
+        seen, footprints = self.hierarchy.X, self.hierarchy.footprints
+        seen = footprints.at_nodes(seen, range(2)) if footprints else seen
+        low, high = seen.min(axis=0), seen.max(axis=0)
         outside = np.abs(X - (low + high) / 2) > (0.5 + _NARROW_MARGIN) * (high - low)
         beyond = outside[:, : len(self.hierarchy.coords)].any(axis=1)
         if self.hierarchy.time:
@@ -162,9 +182,11 @@ class MRAPredictor:
             if solver is hierarchy.solver:
                 return found.posterior
             return self._on(solver, values, found.posterior.y, found.posterior.noise_variance)
-        residual = hierarchy.observed.y - hierarchy.known_mean(hierarchy.observed)
-        noise = hierarchy.measurement.likelihood(values, slice(None)) ** 2
-        return self._on(solver, values, residual, noise)
+        y, noise = hierarchy.observed.y, hierarchy.measurement.likelihood(values, slice(None)) ** 2
+        gain, shift = hierarchy.gain(values, hierarchy.observed)
+        if gain is not None:
+            y, noise = (y - shift) / gain, noise / gain**2
+        return self._on(solver, values, y - hierarchy.known_mean(hierarchy.observed), noise)
 
     def _on(self, solver: MRASolver, values: Values, residual: np.ndarray, noise: Any) -> Posterior:
         kernel = self.hierarchy.kernel_at(values)
@@ -209,9 +231,17 @@ class MRAPredictor:
         posterior = self.idata["posterior"]
         return {name: np.array(np.median(posterior[name], (0, 1))) for name in self.hierarchy.names}
 
-    def _new(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' locations and covariates, as the solver takes them."""
-        return self.hierarchy.inputs.of(rows), rows.design @ self.hierarchy.coefficients.root
+    def _seen(self, rows: Rows, target: str) -> Rows:
+        """Only a measurement has its sensor's bias, gain and noise."""
+        calibration = self.hierarchy.calibration
+        return (
+            calibration.of_the_reference(rows) if calibration and target != "observation" else rows
+        )
+
+    def _new(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, Footprints | None]:
+        """The rows' locations, covariates and footprints, as the solver takes them."""
+        hierarchy = self.hierarchy
+        return hierarchy.inputs.of(rows), hierarchy.covariates(rows), hierarchy.footprints_of(rows)
 
 
 def _pooled_for_chances(components: Components, link_sd: float) -> tuple[np.ndarray, np.ndarray]:

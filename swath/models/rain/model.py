@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from swath.data.rows import Data
+from swath.data.gathering import Sources, sensor_column
 from swath.models.base import SpatialModel
 from swath.models.fields import check_field, unless_default
 from swath.models.priors import check_priors
@@ -76,7 +76,7 @@ class RainModel(SpatialModel[RainFit]):
     def __init__(
         self,
         formula: str,
-        data: Data,
+        data: Sources,
         *,
         coords: Sequence[str],
         geometry: str | None = None,
@@ -114,8 +114,11 @@ class RainModel(SpatialModel[RainFit]):
             "region_knots": region_knots,
         }
         self.field = check_field(field, {"mars": of_mars, "mra": of_mra | settings})
+        sensor = sensor_column(data, sensor)
         extras = [] if sensor is None else [sensor]
-        super().__init__(formula, data, coords=coords, geometry=geometry, extras=extras)
+        super().__init__(
+            formula, data, coords=coords, geometry=geometry, extras=extras, sensor=sensor
+        )
         self._sensors = sensors = rain_sensors(self.observed, sensor, reference)
         refuse_one_place(self.observed.xy)
         if field == "mra":

@@ -1,7 +1,7 @@
 """The log rate as an MRA field: one that all the sensors share, plus one of each sensor's own."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -79,9 +79,6 @@ class MRARainPredictor(MRAPredictor):
     def surfaces(self, rows: Rows, interval: float, rng: Generator) -> Summary:
         rows, mixture = self._seen(rows, "process"), self._mixture()
         return self.measurement.surfaces(rows, *self._moments(rows, mixture), mixture, interval)
-
-    def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
-        return super().draws(self._seen(rows, target), target, count, rng)
 
     def _mixture(self) -> Mixture:
         return cubature_values(self.idata, self.hierarchy.names)

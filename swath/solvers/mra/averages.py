@@ -57,6 +57,7 @@ class NewRows:
 
     def moments(self, given: Posterior | PriorField) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of each row."""
+        given = given.serving(self.sites) if isinstance(given, Posterior) else given
         mean, variance = given.predict(self.sites)
         if self.footprints is None:
             return mean, variance

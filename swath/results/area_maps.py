@@ -1,0 +1,38 @@
+"""Footprints on a map, as the areas that they are."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
+
+from swath.data.rows import Rows
+from swath.geometry import polygons
+
+
+def draw_areas(axes: Axes, rows: Rows, geometry: str, values: np.ndarray, **style: Any) -> Any:
+    """Rows that are all areas, the smaller over the larger, and all beneath any points."""
+    assert rows.shapes is not None
+    library, outlines = polygons.shapely(), rows.shapes.outlines(rows.xy, geometry)
+    outlines = library.orient_polygons(outlines)  # so that holes stay empty
+    turns = np.zeros_like(rows.xy)
+    if geometry == "sphere":  # into the longitudes of the rows' places
+        turns[:, 0] = 360 * np.rint((rows.xy - polygons.centres(outlines, "plane"))[:, 0] / 360)
+    order, paths = np.argsort(-library.area(outlines), kind="stable"), []
+    for outline, turn in zip(outlines[order], turns[order], strict=True):
+        rings = map(library.get_coordinates, library.get_rings(library.get_parts(outline)))
+        paths.append(Path.make_compound_path(*(Path(at + turn, closed=True) for at in rings)))
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    drawn = PathCollection(
+        paths,
+        array=values[order],
+        clim=limits,
+        linewidths=0.2,
+        edgecolors="face",
+        zorder=0.5,
+        **style,
+    )
+    axes.add_collection(drawn)
+    axes.autoscale_view()
+    return drawn
