@@ -39,16 +39,22 @@ def are_pixels(points: np.ndarray) -> bool:
 def covering_pixels(points: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The pixel that each place lies in, or -1 in a gap.
 
-    A pixel reaches three quarters of the way to its fourth neighbour, which covers the corners of
-    a long or a sheared one. Beside a gap that neighbour is too far, so the pixels near it decide.
+    A pixel reaches three quarters of its length, which covers its corners. Beside a gap its length
+    seems too great, so the shorter of the pixels near it decide.
     """
     tree = KDTree(points, balanced_tree=False)
     typical = np.median(tree.query(points[:: max(len(points) // 2000, 1)], [5])[0])
     distance, nearest = tree.query(places, distance_upper_bound=3 * typical)
     found = np.isfinite(distance)
     used, position = np.unique(nearest[found], return_inverse=True)
-    spacing, neighbours = tree.query(points[used], 9)
-    fourth = np.full(len(points), np.inf)
-    fourth[used] = spacing[:, 4]
-    found[found] = distance[found] <= 0.75 * fourth[neighbours].min(axis=1)[position]
+    spacing, neighbours = tree.query(points[used], 17)
+    # At a swath's edge pixels are long, and their nearest neighbours all lie along one line.
+    steps = (points[neighbours] - points[used, None]) @ [1, 1j]
+    across = np.abs(np.sin(np.angle(steps) - np.angle(steps[:, 2:3]))) > 0.7
+    across[:, :2] = False
+    beside = spacing[np.arange(len(used)), across.argmax(axis=1)]
+    lengths = np.full(len(points), np.inf)
+    lengths[used] = np.maximum(beside * (beside < 5 * typical), spacing[:, 4])
+    reach = 0.75 * np.sort(lengths[neighbours[:, :9]], axis=1)[:, 2]
+    found[found] = distance[found] <= np.minimum(reach, lengths[used])[position]
     return np.where(found, nearest, -1)

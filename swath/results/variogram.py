@@ -140,7 +140,11 @@ def variogram_figure(
         wide = panel.centres[-1] > 10 * panel.centres[0]
         axes.set(title=panel.title, xlabel=panel.label, xscale="log" if wide else "linear")
     grid[0, 0].set(ylabel="Semivariance" + ("" if model.gaussian else ", near the link scale"))
-    grid[0, 0].set_ylim(bottom=0)
+    heights = np.hstack([axes.lines[0].get_ydata() for axes in grid[0]])
+    if 0 < 20 * heights.min() < heights.max():  # or the short lags could not be read
+        grid[0, 0].set_yscale("log")
+    else:
+        grid[0, 0].set_ylim(bottom=0)
     grid[0, 0].legend()
     figure.suptitle(f"Variogram of {model.response}, less its least-squares trend")
     return figure
