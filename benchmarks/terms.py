@@ -71,4 +71,5 @@ def ratios(levels: int = 0, stations: bool = False, varying: bool = False) -> di
 
 
 if __name__ == "__main__":
-    print(pd.DataFrame({name: ratios(**case) for name, case in CASES.items()}).T.round(3))
+    table = pd.DataFrame({name: ratios(**case) for name, case in CASES.items()})
+    print(table.T.round(3).to_string())

@@ -105,6 +105,8 @@ def prediction_maps(
     figure, (data, mean, sd) = map_axes(model, np.vstack([observed.xy, rows.xy]), 3)
     low, high = np.quantile(np.hstack([observed.y, prediction["mean"]]), [0.002, 0.998])
     draw_rows(data, observed, model.geometry, observed.y, "Data", vmin=low, vmax=high)
+    if mapped.held:  # the data vary with the covariates too, and would swamp the map's colours
+        low, high = np.quantile(prediction["mean"], [0.002, 0.998])
     draw_rows(
         mean, rows, model.geometry, prediction["mean"], "Predictive mean", vmin=low, vmax=high
     )

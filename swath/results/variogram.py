@@ -139,6 +139,7 @@ def variogram_figure(
         axes.plot(panel.centres, seen, "o", color="0.1", markersize=4, label="residuals")
         wide = panel.centres[-1] > 10 * panel.centres[0]
         axes.set(title=panel.title, xlabel=panel.label, xscale="log" if wide else "linear")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     grid[0, 0].set(ylabel="Semivariance" + ("" if model.gaussian else ", near the link scale"))
     heights = np.hstack([axes.lines[0].get_ydata() for axes in grid[0]])
     if 0 < 20 * heights.min() < heights.max():  # or the short lags could not be read
