@@ -5,7 +5,7 @@ import inspect
 import json
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,8 @@ class Recipe:
         if kernel := self.settings.get("kernel", self.arguments.get("kernel")):
             from swath.models.mra.kernel import kernel_columns
 
-            named += kernel_columns(kernel)
+            with suppress(ValueError):  # the model says what is wrong, if it takes a kernel at all
+                named += kernel_columns(kernel)
         return [
             *self.formula.columns,
             *(self.coords or ()),

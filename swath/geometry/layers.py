@@ -28,7 +28,8 @@ _NONE = np.empty(0, dtype=np.int64)
 class _Knots(Protocol):
     """The knots of one layer, each named by its column in `points`."""
 
-    points: np.ndarray
+    @property
+    def points(self) -> np.ndarray: ...
 
     def choose(self, index: int, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of its parent's knots that a region inherits, and its own."""

@@ -37,8 +37,8 @@ class Lags:
     def binned(cls, title: str, label: str, pairs: np.ndarray, lags: np.ndarray) -> "Lags":
         """In bins of equal ratio, of which those with too few pairs are left out."""
         pairs, lags = pairs[:, lags > 0], lags[lags > 0]
-        ends = np.quantile(lags, [0.002, 1]) if len(lags) else (1.0, 1.0)
-        bins = np.searchsorted(np.geomspace(*ends, _BINS + 1)[1:-1] * (1 + 1e-9), lags)
+        low, high = np.quantile(lags, [0.002, 1]) if len(lags) else (1.0, 1.0)
+        bins = np.searchsorted(np.geomspace(low, high, _BINS + 1)[1:-1] * (1 + 1e-9), lags)
         kept = np.bincount(bins)[bins] >= _FEWEST_PAIRS
         bins = np.unique(bins[kept], return_inverse=True)[1]
         centres = np.bincount(bins, lags[kept]) / np.bincount(bins)

@@ -197,6 +197,26 @@ def test_pymcs_classes_give_pymcs_density_gradient_and_predictions(settings):
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
+def test_moving_multipliers_work_with_counts_and_unknown_coefficient_sds():
+    X, counts = inputs(150, 12)[:, :5], np.random.default_rng(0).poisson(3, 150)
+    with pm.Model() as model:
+        p = pm.Normal("p", 1, shape=3)
+        field = cov.Matern12(5, ls=0.3, active_dims=[0, 1]) * cov.Linear(5, p[0], [W])
+        gp = swath.gp.MRA(cov_func=field + p[1] * swath.gp.Same(5, [GROUP]), leaf_size=40)
+        gp.marginal_likelihood(
+            "y",
+            X=X,
+            y=counts,
+            likelihood=lambda f: pm.Poisson.dist(pm.math.exp(f)),
+            covariates=np.ones((150, 1)),
+            coefficient_sd=p[2],
+        )
+    both = model.compile_fn([model.logp(), model.dlogp()], mode="FAST_COMPILE")
+    at = np.array([0.4, 0.3, 1.5])
+    changes = [both({"p": at + e})[0] - both({"p": at - e})[0] for e in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(both({"p": at})[1], np.array(changes) / 2e-4, rtol=2e-3)
+
+
 def test_the_latent_field_keeps_a_group_together_at_new_points():
     X = inputs(330, 20)[:, :5]
     both = cov.Matern12(5, ls=0.3, active_dims=[0, 1]) * 1e-6 + swath.gp.Same(5, [GROUP])

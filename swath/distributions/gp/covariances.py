@@ -93,7 +93,9 @@ class SolverCovariance:
 
     def __init__(self, cov_func: Any) -> None:
         self.cov_func, self._products = cov_func, _products(cov_func, None)
-        parts = [part for each in self._products for part in (*each.factors, *each.scales)]
+        parts: list[Any] = [
+            part for each in self._products for part in (*each.factors, *each.scales)
+        ]
         if not parts:
             raise ValueError(
                 "cov_func must depend on X, such as pm.gp.cov.Matern32(2, ls=ls) does."

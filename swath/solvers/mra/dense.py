@@ -57,7 +57,7 @@ def _multiply_blocks(
 ) -> None:
     if mode == EQUALS:
         clear(out)
-        mode = PLUS
+        mode = PLUS  # type: ignore[assignment]
     for i in range(0, out.shape[0], _BLOCK):
         for k in range(0, left.shape[1], _BLOCK):
             a = left[i : i + _BLOCK, k : k + _BLOCK]

@@ -151,7 +151,8 @@ class ChartedKernel:
         with np.errstate(all="ignore"):
             np.add.at(weights, self.owner, self.axes / self.lengths[:, None] ** 2)
         periods = np.array([1.0 if f.period is None else f.period for f in factors], dtype=float)
-        multipliers = np.array([np.append(1.0, row) for row in kernel.multipliers.values()] or [[]])
+        by_row = [np.append(1.0, row) for row in kernel.multipliers.values()]
+        multipliers = np.array(by_row or [np.empty(0)])
         total = self.variance + weights.sum() + periods.sum() + multipliers.sum()
         self.valid = bool(np.isfinite(total) and (variances >= 0).all() and periods.all())
         moving = {column: row for row, column in enumerate(kernel.multipliers)}
