@@ -112,7 +112,7 @@ class MRAFit(Fit[MRAPredictor]):
             return data.family.transformed(known | {"response": y}) - offset
 
         def replicates() -> Iterator[np.ndarray]:
-            for batch in self._predictor.replicates(_REPLICATES, rng):
+            for batch in self._predictor.simulations(_REPLICATES, rng):
                 yield from map(on_the_link_scale, batch)
 
         return variogram_figure(self.model, on_the_link_scale(observed.y), replicates(), rng)

@@ -93,7 +93,7 @@ class MRAPredictor:
         mean, variance = mixture_moments(self._components(locate, mixture))
         return mean + weights @ prior.mean, variance
 
-    def replicates(self, count: int, rng: Generator) -> Iterator[np.ndarray]:
+    def simulations(self, count: int, rng: Generator) -> Iterator[np.ndarray]:
         """Batches of new data at the observed rows: the fitted parameters, but a new field."""
         hierarchy, values = self.hierarchy, self.medians()
         solver, observed = hierarchy.solver, hierarchy.observed
