@@ -12,6 +12,7 @@ from swath.data.names import fold
 from swath.data.rows import Data, Rows, column_names
 from swath.data.times import time_values, times_like
 from swath.geometry.pixels import are_pixels, map_grid, stretch
+from swath.geometry.space import wrap_longitude
 from swath.results.fittable import Fittable
 from swath.results.places import Places, find_places
 
@@ -43,13 +44,25 @@ def places_to_map(model: Fittable, new: Data | None, time: Any, own: bool = Fals
     own |= new is not None or rows.xy.shape[1] != 2 or not model._maps_anywhere
     if own or _is_an_image(model, rows):
         return MapPlaces(rows, observed, places, shown)
-    x, y = np.meshgrid(*map_grid(places.rows.xy, model.geometry, _CELLS))
+    x, y = np.meshgrid(*map_grid(_reach(places.rows, model.geometry), model.geometry, _CELLS))
     grid = pd.DataFrame(dict(zip(model.coords, (x.ravel(), y.ravel()), strict=True)))
     if model.time:
         grid[model.time] = rows.frame[model.time].array.take(np.zeros(len(grid), dtype=int))
     frame, held = with_typical_inputs(model, grid, unseen=model._groups)
     assert isinstance(frame, pd.DataFrame)
     return MapPlaces(model.layout.rows(frame[model.layout.usable(frame)]), observed, held=held)
+
+
+def _reach(rows: Rows, geometry: str) -> np.ndarray:
+    """Places that span the rows, footprints included."""
+    nodes = None if rows.shapes is None else rows.shapes.footprints(rows.xy, geometry, 16)
+    if nodes is None:
+        return rows.xy
+    centres = rows.xy[nodes.owners]
+    away = nodes.places - centres
+    if geometry == "sphere":
+        away[:, 0] = wrap_longitude(away[:, 0])
+    return centres + away
 
 
 def _is_an_image(model: Fittable, rows: Rows) -> bool:

@@ -129,6 +129,15 @@ def test_groups_and_varying_coefficients_give_the_local_fit(client):
     assert_same(local.predict(new, client=client), local.predict(new))
 
 
+def test_footprints_and_sensors_give_the_local_fit(client):
+    fine = image(84)
+    data = {"fine": fine, "coarse": fine["z"].coarsen(x=12, y=12).mean() + 1}
+    model = swath.MRAModel("z ~ height", data, gain=True, footprint_nodes=16, **MRA)
+    local = model.fit("ehm", **BRIEF)
+    assert_same_fit(model.fit("ehm", client=client, **BRIEF).idata, local.idata)
+    assert_same(local.predict(client=client), local.predict())
+
+
 def test_nuts_chains_see_the_cluster(client):
     seen = set()
 

@@ -205,6 +205,18 @@ def test_each_sensor_has_its_own_noise_in_another_family_and_in_time(truth):
     assert fit.score(data)["coverage"] > 0.9
 
 
+def test_nuts_gives_the_bias_of_paired_readings(truth):
+    table = truth.to_dataframe().reset_index()[::13]
+    noise = np.random.default_rng(7).normal(0, 0.1, len(table))
+    sources = {"a": table, "b": table.assign(z=table["z"] + 2 + noise)}
+    priors = {"noise_sd": 0.1, "range": 8.0, "coefficients": [10.0, 0.5]}
+    model = swath.MRAModel("z ~ height", sources, coords=XY, priors=priors)
+    table = model.fit("bhm", draws=200, tune=100, **QUIET).summary()
+    assert list(table.index[-1:]) == ["additive_bias[b]"]
+    assert table["mean"].iloc[-1] == pytest.approx(2 + noise.mean(), abs=0.01)
+    assert table["sd"].iloc[-1] == pytest.approx(0.1 * np.sqrt(2 / len(noise)), rel=0.2)
+
+
 def test_gp_takes_footprints_in_its_data_and_its_predictions():
     rng = np.random.default_rng(5)
     xy, y = rng.uniform(0, 10, (12, 2)), rng.normal(size=12)
