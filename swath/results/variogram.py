@@ -137,7 +137,7 @@ def variogram_figure(
         axes.fill_between(panel.centres, *band, alpha=0.25, lw=0, label="95% of simulations")
         axes.plot(panel.centres, np.mean(others, axis=0), label="fitted")
         axes.plot(panel.centres, seen, "o", color="0.1", markersize=4, label="residuals")
-        wide = panel.centres[-1] > 10 * panel.centres[0]
+        wide = panel.centres[-1] > 30 * panel.centres[0]
         axes.set(title=panel.title, xlabel=panel.label, xscale="log" if wide else "linear")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     grid[0, 0].set(ylabel="Semivariance" + ("" if model.gaussian else ", near the link scale"))
