@@ -139,7 +139,9 @@ class FamilyMeasurement:
     @property
     def link_sd(self) -> float | None:
         """For a chance, the sd of the normal distribution function that its link is nearest."""
-        return {Logit: 1.7, Probit: 1.0}.get(type(self.data.family))
+        if not isinstance(self.data.family, Logit):
+            return None
+        return 1.0 if isinstance(self.data.family, Probit) else 1.7
 
     def rough_latent(self) -> np.ndarray:
         return self.data.rough_latent()
