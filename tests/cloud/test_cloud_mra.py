@@ -6,6 +6,7 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from cloud_reference import QUIET, TRUTH, simulate
@@ -70,7 +71,9 @@ def test_the_evidence_is_that_of_an_exact_process(exact):
     assert evidence == pytest.approx(np.log(exact[0].mean()), abs=0.05)
 
 
-@pytest.mark.parametrize("options", [{"free_alpha": True}, {"readings": "learned"}])
+@pytest.mark.parametrize(
+    "options", [{"free_alpha": True}, {"priors": {"midpoint": pm.Beta.dist(4, 4)}}]
+)
 def test_gradients_agree_with_differences(options):
     model = swath.CloudModel("q ~ x", simulate(12, 15), **MRA, **options).pymc_model
     logp = model.compile_logp(mode=interpreted_mode())
@@ -104,7 +107,7 @@ def fit(scene):
 @pytest.mark.filterwarnings("error::swath.DataWarning")
 def test_fractions_in_gaps_are_honest(fit, scene):
     assert (fit.converged, fit.model.readings) == (True, "learned")
-    assert 0.35 < fit.summary()["mean"]["midpoint"] < 0.9
+    assert fit.summary()["mean"]["steepness"] > 2
     blocks, truth = fit.cloud_fraction(block=5), scene.cloudy.coarsen(x=5, y=5).mean()
     hidden = blocks.thresholded.isnull().values
     inside = ((blocks.lower <= truth + 1e-9) & (truth - 1e-9 <= blocks.upper)).values
@@ -171,6 +174,17 @@ def test_a_binary_mask_is_a_bernoulli_model(scene):
     assert_allclose(
         1 - ours.predict().p_cloudy.values[gaps], theirs["mean"].values[gaps], atol=2e-3
     )
+
+
+def test_a_kernel_may_name_a_column():
+    kernel, known = (
+        "matern12(space) + same(strip)",
+        {"field_sd_1": 1, "range_1": 3, "field_sd_2": 2},
+    )
+    data = FEW.assign(q=FEW.q.round(), strip=FEW.x)
+    fit = swath.CloudModel("q ~ 1", data, **MRA, kernel=kernel, priors=known).fit(**QUIET)
+    new = pd.DataFrame({"x": 1.5, "y": 0.5, "strip": [0.0, 3.0]})
+    assert -np.diff(fit.predict(new).p_cloudy) > 0.3
 
 
 @pytest.mark.parametrize("value", [0.0, 1.0])

@@ -66,6 +66,7 @@ EXPECTED = {
         "scattered, model: crps": (0.1, 0.2),
         "scattered, histogram: crps": (0.2, 0.25),
     },
+    ("cloud", "gaps"): {"MODIS, mra: coverage": (0.7, 1), "MODIS, mra: brier": (0, 0.2)},
     ("tree", "resolutions"): {"largest imbalance of draws": (0, 1e-10)},
     ("tree", "tropics"): {"level 0: variance": (37.47 / 2, 37.47 * 2)},
     ("tree", "hold_out"): {

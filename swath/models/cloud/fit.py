@@ -178,7 +178,7 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
             return np.bincount(cell, minlength=bins + 2) / len(values)
 
         with limit_threads(self.threads):
-            batches = self._predictor.replicates(rows, draws, self._generator(random_seed))
+            batches = self._predictor.new_readings(rows, draws, self._generator(random_seed))
             replicated = np.array([shares(draw) for batch in batches for draw in batch])
         columns = {
             "from": [0, *edges[:-1], 1],

@@ -67,9 +67,11 @@ class MaskMeasurement:
         return rough_logit(self.y)
 
     def defaults(self, spread: float) -> dict[str, Default]:
-        # Their centre is a calibrated mask, whose confidence is the chance of clear sky.
         return beta_defaults(self.y) | {
-            "midpoint": Default(pm.Beta.dist(4.0, 4.0), 0.5),
+            # On a mask with clean edges the likelihood never stops rising in the field's sd.
+            "field_sd": Default(pm.HalfNormal.dist(10.0), max(spread, 2.0)),
+            # Estimated, it goes to whichever contour is smoothest, and changes what cloud means.
+            "midpoint": Default(0.5, 0.5),
             "steepness": Default(pm.LogNormal.dist(0.0, 1.0), 1.0),
         }
 

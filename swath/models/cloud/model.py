@@ -19,6 +19,7 @@ from swath.models.cloud.mra_prediction import MRACloudPredictor
 from swath.models.cloud.prediction import CloudPredictor
 from swath.models.fields import check_field, unless_default
 from swath.models.mra import fitting as mra_fitting
+from swath.models.mra.kernel import kernel_columns
 from swath.models.mra.settings import mra_hierarchy
 from swath.models.priors import is_fixed
 from swath.models.sre.basis import basis_columns, is_known_anywhere, lay_basis
@@ -141,7 +142,7 @@ class CloudModel(SpatialModel[CloudFit]):
         }
         learned = {"readings": unless_default(readings, "beta"), "footprint": footprint or None}
         self.field = check_field(field, {"sre": of_sre, "mra": of_mra | learned})
-        inputs = [*basis_columns(basis), *extra]
+        inputs = [*basis_columns(basis), *extra, *kernel_columns(kernel)]
         self._takes_areas = field == "mra"
         super().__init__(
             formula,
@@ -265,12 +266,14 @@ class CloudModel(SpatialModel[CloudFit]):
         arguments = {}
         if self.field == "mra":
             needed = self._hierarchy.names
-            values = {k: v for k, v in self.priors.items() if is_fixed(v)} | values
+            priors = {k: v.prior for k, v in self._hierarchy.defaults.items()} | self.priors
+            values = {k: v for k, v in priors.items() if is_fixed(v)} | values
         else:
             covariance = "unstructured" if "basis_covariance" in known else "structured"
             family, arguments = self._hierarchy.mask.family, {"covariance": covariance}
             needed = [*COVARIANCE_PARAMETERS[covariance], *(p.name for p in family.parameters)]
-            values = family.fixed | values
+            # A fit's posterior also holds the weights, which are no parameters.
+            values = family.fixed | {k: v for k, v in values.items() if k != "weights"}
             if covariance == "unstructured":  # a fit's posterior has K beside the sds that imply it
                 for name in COVARIANCE_PARAMETERS["structured"]:
                     values.pop(name, None)

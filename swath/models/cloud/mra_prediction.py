@@ -22,6 +22,7 @@ from swath.solvers.propagation.stand_ins import Approximation
 _LOGISTIC_SD = 1.7
 # A state that is this unlikely would hardly ever be drawn.
 _NEGLIGIBLE = 1e-7
+_VALUES_IN_A_BATCH = 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +77,13 @@ class MRACloudPredictor(MRAPredictor):
         for drawn, values in self._states(rows[unsure], count, rng):
             # Most pixels may be certain, so a batch of the others can be too large to widen.
             for cloudy in np.array_split(
-                drawn, min(len(drawn), 1 + len(drawn) * len(own) // 10**7)
+                drawn, min(len(drawn), 1 + len(drawn) * len(own) // _VALUES_IN_A_BATCH)
             ):
                 clear = np.tile(own == 1, (len(cloudy), 1))
                 clear[:, unsure] = ~cloudy
                 yield self.mask.states.draw(clear, values, rng)
 
-    def replicates(self, rows: Rows, count: int, rng: Generator) -> Iterator[np.ndarray]:
+    def new_readings(self, rows: Rows, count: int, rng: Generator) -> Iterator[np.ndarray]:
         """Readings of new hidden states, in batches (draw, pixel)."""
         return super().draws(rows, "observation", count, rng)
 
@@ -164,11 +165,15 @@ class MRACloudPredictor(MRAPredictor):
         self._latest.update(values=values, moments=(cavities, found.marginals))
         return found
 
+    def _batch_size(self, rows: int) -> int:
+        """Each batch walks the whole partition, though few of a granule's pixels may be drawn."""
+        return max(1, _VALUES_IN_A_BATCH // (rows + len(self.hierarchy.observed) // 20))
+
     def _trend(self, rows: Rows) -> np.ndarray:
         posterior = self.idata["posterior"]
         if "coefficients" not in posterior:
             return self.hierarchy.known_mean(rows)
-        return rows.design @ posterior["coefficients"].values.mean(axis=(0, 1))
+        return rows.design @ np.asarray(posterior["coefficients"]).mean(axis=(0, 1))
 
 
 def _areas(rows: Rows) -> np.ndarray:

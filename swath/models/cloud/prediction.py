@@ -52,7 +52,7 @@ class CloudPredictor:
     def log_likelihood(self) -> np.ndarray:
         return pointwise_log_likelihood(self.hierarchy.field, self.idata)
 
-    def replicates(self, rows: Rows, count: int, rng: Generator) -> Iterator[np.ndarray]:
+    def new_readings(self, rows: Rows, count: int, rng: Generator) -> Iterator[np.ndarray]:
         """Readings of new hidden states, in batches (draw, pixel)."""
         scene = self.scene(rows, own_values=False)
         return pixel_draws(self.posterior, scene, "observation", count, rng)

@@ -138,7 +138,7 @@ class MRAPredictor:
         choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
         new = X, _, footprints = self._new(rows)
         nodes = footprints.at_nodes(X, range(len(hierarchy.coords))) if footprints else X
-        batch = max(1, _VALUES_IN_A_BATCH // (len(nodes) + len(hierarchy.observed)))
+        batch = self._batch_size(len(nodes))
         for shift in range(min(hierarchy.shifts, len(choices))):
             fitted = hierarchy.shifted_solver(shift)
             solver = self._reaching(nodes, shift) or fitted
@@ -159,6 +159,9 @@ class MRAPredictor:
     def at_the_centre(self) -> Posterior:
         """The solver at the posterior medians of the parameters."""
         return self._condition(self.medians())
+
+    def _batch_size(self, rows: int) -> int:
+        return max(1, _VALUES_IN_A_BATCH // (rows + len(self.hierarchy.observed)))
 
     def _reaching(self, X: np.ndarray, shift: int) -> MRASolver | None:
         """A partition that also covers new times and margins, if X has any.
