@@ -26,7 +26,6 @@ from swath.models.sre.fitting import served_by
 from swath.models.sre.hierarchy import SREHierarchy, family_defaults
 from swath.models.sre.prediction import SREPredictor
 from swath.models.sre.process import RandomEffects, check_field_priors
-from swath.results.fit import Fit
 from swath.solvers.families.exponential import PooledGaussian
 
 _FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "bernoulli", "gamma")
@@ -36,7 +35,7 @@ def _columns(*arguments: Any) -> list[str]:
     return [each for each in arguments if isinstance(each, str)]
 
 
-class SREModel(SpatialModel[Fit]):
+class SREModel(SpatialModel[CoherenceCheckedFit]):
     """A spatial random effects model for counts, proportions, positive or Gaussian data.
 
         datum | latent  ~  family, with link(mean) = latent
