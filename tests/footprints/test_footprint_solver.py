@@ -158,3 +158,17 @@ def test_the_prior_basis_has_the_same_averages(approximate):
     mean, variance = rows.moments(field)
     np.testing.assert_allclose(mean, field.at_data, atol=2e-3)
     assert variance.max() < 1e-6
+
+
+def test_a_multiplier_scales_the_whole_footprint():
+    rng = np.random.default_rng(2)
+    xy, footprints = mixed_rows(rng, "plane", points=40, areas=3)
+    X, y = np.column_stack([xy, rng.uniform(0.5, 2, len(xy))]), rng.normal(size=len(xy))
+    kernel = Kernel([Term(each.variance, each.factors, 2) for each in two_scales("plane").terms])
+    layout = PartitionLayout(400, 60, neighbours="all", space_dims=(0, 1))
+    posterior = Posterior(
+        MRASolver(X, layout, footprints=footprints, kernel=kernel), kernel, y, 0.3
+    )
+    K = np.outer(X[:, 2], X[:, 2]) * dense("plane", footprints, footprints) + 0.3 * np.eye(len(y))
+    exact = stats.multivariate_normal(cov=K).logpdf(y)
+    assert posterior.log_likelihood == pytest.approx(exact, abs=1e-4)

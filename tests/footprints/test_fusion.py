@@ -254,3 +254,10 @@ def test_bad_sensors_are_refused(truth, instruments):
     with pytest.raises(ValueError, match="formula already gives"):
         swath.MRAModel("z ~ k", {"a": table.assign(k=0), "b": table.assign(k=1)}, coords=XY)
     swath.MRAModel("z ~ 1", {"a": table, "b": away}, coords=XY, priors={"additive_bias": 0.0})
+
+
+def test_the_rain_model_takes_a_mapping_too(truth):
+    rain = np.exp(truth["z"] - 10).where(truth["z"] > 10, 0.0)
+    model = swath.RainModel("z ~ 1", {"radar": rain, "gauges": rain[::3, ::3]}, coords=XY)
+    assert model.data["sensor"].value_counts().to_dict() == {"radar": 576, "gauges": 64}
+    assert model._arguments()["reference"] == "radar"
