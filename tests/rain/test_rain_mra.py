@@ -146,7 +146,9 @@ def test_maps_and_regions_are_as_the_reference_sees_them(fit, split):
     assert_allclose(maps["expected_upper"], fit.predict(radar, "process")["upper"])
     assert_allclose(np.log(maps["potential"]), fit.predict(unnamed, "latent")["mean"], atol=1e-12)
     assert (fit.predict(radar)["p_rain"] < maps["p_rain"]).mean() > 0.8
-    assert fit.aggregate(radar)["mean"].item() == pytest.approx(maps["expected"].mean(), rel=0.08)
+    assert fit.aggregate(radar)["mean"].item() == pytest.approx(
+        maps["expected"].mean().item(), rel=0.08
+    )
     figure = fit.plot_maps(radar)
     assert [axes.get_title() for axes in figure.axes][2] == "Expected rate"
     plt.close(figure)
