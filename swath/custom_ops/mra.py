@@ -75,10 +75,10 @@ class MRALikelihood:
         mean, variance = self.condition(*inputs).leave_one_out()
         return stats.norm.logpdf(inputs[1], mean, np.sqrt(variance))
 
-    def prior_variance(self, parameters: np.ndarray) -> np.ndarray:
-        """At each row, of the field and the covariates' term together."""
+    def prior_variances(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Of the field, and at each row of the covariates' term."""
         kernel, coefficient_sd = self._split(parameters)
-        return self.solver.covariate_variance(coefficient_sd) + kernel.variance
+        return kernel.variance, self.solver.covariate_variance(coefficient_sd)
 
     def _split(self, parameters: np.ndarray) -> tuple[Kernel, np.ndarray | None]:
         own, coefficient_sd = np.split(parameters, [len(self.kernel.parameters)])

@@ -115,7 +115,7 @@ class PropagatedLikelihood:
         start = (
             earlier.cavities
             if earlier
-            else Cavities(mean, self.gaussian.prior_variance(parameters))
+            else Cavities.cold(mean, *self.gaussian.prior_variances(parameters))
         )
         found = problem.settle(start, _tolerance())
         self._record(WarmStart(found.cavities, self._earlier_adjoint()), found.settled)

@@ -176,6 +176,13 @@ def test_a_binary_mask_is_a_bernoulli_model(scene):
     )
 
 
+def test_a_cold_start_with_covariates_takes_few_passes(caplog):
+    known = TRUTH | {"field_sd": 2.0, "range": 3.0}
+    with caplog.at_level("DEBUG", "swath.solvers.propagation"):
+        swath.CloudModel("q ~ y + glint", simulate(60, 80), **MRA, priors=known).fit(**QUIET)
+    assert 0 < len(caplog.records) < 10
+
+
 def test_a_kernel_may_name_a_column():
     kernel, known = (
         "matern12(space) + same(strip)",

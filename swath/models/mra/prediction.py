@@ -222,9 +222,9 @@ class MRAPredictor:
             kept = self.idata["cavities"].to_dataset()
             return Cavities(kept["mean"].values, kept["variance"].values)
         hierarchy, values = self.hierarchy, self.medians()
-        variance = hierarchy.solver.covariate_variance() + hierarchy.kernel_at(values).variance
+        variances = hierarchy.kernel_at(values).variance, hierarchy.solver.covariate_variance()
         found = self._propagate(
-            values, Cavities(hierarchy.known_mean(hierarchy.observed), variance)
+            values, Cavities.cold(hierarchy.known_mean(hierarchy.observed), *variances)
         )
         assert found is not None
         return found.cavities

@@ -52,6 +52,15 @@ class Cavities:
     variance: np.ndarray
 
     @classmethod
+    def cold(cls, prior_mean: np.ndarray, field: float, covariates: np.ndarray) -> "Cavities":
+        """A first guess, from the prior variances of the field and of the covariates' term.
+
+        The other rows will pin the coefficients down. From their vague prior, the first stand-ins
+        of binary data would be so extreme that a hundred passes might not undo them.
+        """
+        return cls(prior_mean, field + np.minimum(covariates, 1.0))
+
+    @classmethod
     def of(cls, posterior: Posterior, prior_mean: np.ndarray) -> "Cavities":
         """From the solver, whose field has had `prior_mean` taken out."""
         mean, variance = posterior.leave_one_out()
