@@ -75,10 +75,9 @@ class MRALikelihood:
         mean, variance = self.condition(*inputs).leave_one_out()
         return stats.norm.logpdf(inputs[1], mean, np.sqrt(variance))
 
-    def prior_variances(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        """Of the field, and at each row of the covariates' term."""
-        kernel, coefficient_sd = self._split(parameters)
-        return kernel.variance, self.solver.covariate_variance(coefficient_sd)
+    def field_variance(self, parameters: np.ndarray) -> float:
+        """The field's prior variance."""
+        return self._split(parameters)[0].variance
 
     def _split(self, parameters: np.ndarray) -> tuple[Kernel, np.ndarray | None]:
         own, coefficient_sd = np.split(parameters, [len(self.kernel.parameters)])

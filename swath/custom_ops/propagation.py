@@ -112,11 +112,7 @@ class PropagatedLikelihood:
         condition = partial(self.gaussian.condition, parameters)
         problem = Propagation(condition, mean, BoundLikelihood(self.likelihood, inputs))
         earlier = self._earlier()
-        start = (
-            earlier.cavities
-            if earlier
-            else Cavities.cold(mean, *self.gaussian.prior_variances(parameters))
-        )
+        start = earlier.cavities if earlier else self.gaussian.field_variance(parameters)
         found = problem.settle(start, _tolerance())
         self._record(WarmStart(found.cavities, self._earlier_adjoint()), found.settled)
         return problem, found

@@ -14,9 +14,9 @@ import numpy as np
 from swath.inference.mode import ValueAndGradient
 from swath.solvers.warm_starts import current_visit, visiting
 
-# The error allowed in the log density: at the first point, as a share of a step's expected gain,
-# and at the least. The root of the error is that of the gradient, in posterior sds.
-_FIRST_SLACK, _SHARE_OF_GAIN, _LEAST_SLACK = 0.1, 1e-3, 2e-5
+# The error allowed in the log density: at the first point, and as a share of a step's expected
+# gain. The root of the error is that of the gradient, in posterior sds.
+_FIRST_SLACK, _SHARE_OF_GAIN = 0.1, 1e-3
 _TOLERATED_SHARE = 0.01
 
 
@@ -56,7 +56,7 @@ class Anchor:
         often = len(self._problems) > _TOLERATED_SHARE * self._visits
         return self._at_mode or (self._problems[0] if often else None)
 
-    def following(self, function: ValueAndGradient) -> ValueAndGradient:
+    def following(self, function: ValueAndGradient, least_slack: float) -> ValueAndGradient:
         """`function` for a search, which moves the anchor to each best point in turn."""
         best: tuple[np.ndarray, float, np.ndarray] | None = None
 
@@ -64,7 +64,7 @@ class Anchor:
             nonlocal best
             slack = _FIRST_SLACK
             if best is not None:
-                slack = max(_SHARE_OF_GAIN * abs(best[2] @ (point - best[0])), _LEAST_SLACK)
+                slack = max(_SHARE_OF_GAIN * abs(best[2] @ (point - best[0])), least_slack)
             with visiting(self.starts, slack) as visit:
                 value, gradient = function(point)
             if best is None or value > best[1] or np.array_equal(point, best[0]):

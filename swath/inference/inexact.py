@@ -16,6 +16,8 @@ _MOST_REJECTIONS = 8
 class InexactClimber(Climber):
     """Asked again at one point, the density must be more accurate."""
 
+    #: The error that the density may have, however short the step.
+    least_slack = 2e-5
     _covariance: np.ndarray
 
     def climb(self, root: np.ndarray | None, iterations: int, stall: float) -> bool:
@@ -93,6 +95,7 @@ class InexactClimber(Climber):
 class TrustingClimber(InexactClimber):
     """It takes the curvature that the climb learned, from a start that had one."""
 
+    least_slack = 5e-4
+
     def curvature(self) -> tuple[np.ndarray, bool]:
-        self.value, self.gradient = self.probe(self.point)
         return self._learned_root(), True

@@ -182,7 +182,7 @@ class Objective:
         climber = Climber
         if self._inexact:
             climber = InexactClimber if verify or self._root is None else TrustingClimber
-        function = self.anchor.following(self._finite)
+        function = self.anchor.following(self._finite, getattr(climber, "least_slack", 0.0))
         return find_mode(function, self.start, root=self._root, climber=climber, **options)
 
     def laplace(self, mode: Mode) -> xr.Dataset:

@@ -274,3 +274,14 @@ def test_bad_input_is_refused(family, arguments, message):
 def test_sre_points_to_the_mra_for_the_families_that_it_lacks():
     with pytest.raises(ValueError, match=r"Use MRAModel\(family='tweedie'\)"):
         swath.SREModel("z ~ 1", scene("tweedie"), family="tweedie", **XY)
+
+
+def test_far_apart_patches_of_nearly_one_state_settle_in_a_few_passes(caplog):
+    rng, square = np.random.default_rng(0), np.indices((20, 20)).reshape(2, -1).T
+    data = pd.DataFrame(np.vstack([at + square for at in rng.uniform(0, 1500, (6, 2))]))
+    data["z"] = rng.binomial(1, special.expit(np.repeat([-6, -2, 0, 3, -4, -1], 400)))
+    data.columns, wide = ["x", "y", "z"], {"coefficients": pm.Normal.dist(0, 50)}
+    model = swath.MRAModel("z ~ 1", data, family="bernoulli", priors=wide, **XY).pymc_model
+    with caplog.at_level("DEBUG", "swath.solvers.propagation"):
+        model.compile_logp(mode=interpreted_mode())(model.initial_point())
+    assert 1 < len(caplog.records) < 15

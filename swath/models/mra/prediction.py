@@ -199,7 +199,9 @@ class MRAPredictor:
             residual = np.pad(residual, (0, unobserved))
         return Posterior(solver, kernel, residual, noise)
 
-    def _propagate(self, values: Values, start: Cavities | None = None) -> Approximation | None:
+    def _propagate(
+        self, values: Values, start: Cavities | float | None = None
+    ) -> Approximation | None:
         """The stand-ins of data that are not Gaussian."""
         hierarchy = self.hierarchy
         seen = hierarchy.measurement.likelihood(values, slice(None))
@@ -210,7 +212,7 @@ class MRAPredictor:
             hierarchy.known_mean(hierarchy.observed),
             seen.bound_to(hierarchy.observed.y),
         )
-        found = problem.settle(start or self.cavities, UNSETTLED)
+        found = problem.settle(self.cavities if start is None else start, UNSETTLED)
         if not found.settled:
             warn(f"For this prediction, {NOT_SETTLED}.", ConvergenceWarning)
         return found
@@ -221,11 +223,8 @@ class MRAPredictor:
         if "cavities" in self.idata.children:
             kept = self.idata["cavities"].to_dataset()
             return Cavities(kept["mean"].values, kept["variance"].values)
-        hierarchy, values = self.hierarchy, self.medians()
-        variances = hierarchy.kernel_at(values).variance, hierarchy.solver.covariate_variance()
-        found = self._propagate(
-            values, Cavities.cold(hierarchy.known_mean(hierarchy.observed), *variances)
-        )
+        values = self.medians()
+        found = self._propagate(values, self.hierarchy.kernel_at(values).variance)
         assert found is not None
         return found.cavities
 

@@ -20,6 +20,9 @@ from swath.models.mra.measurement import GaussianNoise, Measurement
 from swath.models.priors import Default, check_priors
 from swath.results.fittable import Fittable
 
+# Data that are not Gaussian take many passes. On an image these make each a quarter cheaper.
+_MOST_ROWS_ON_THE_FULL_LAYOUT, _LEAN_LAYOUT = 1_500_000, {"knots": 8, "leaf_size": 64}
+
 
 def mra_hierarchy(
     model: Fittable,
@@ -65,6 +68,8 @@ def mra_hierarchy(
     if partition.get("knot_scheme") == "cube":
         frame = model.data[~model.is_observed & model.layout.usable(model.data)]
         gaps = inputs.of(model.layout.rows(frame)) if len(frame) else None
+    if not gaussian and not time and len(observed) > _MOST_ROWS_ON_THE_FULL_LAYOUT:
+        partition |= {name: partition.get(name) or value for name, value in _LEAN_LAYOUT.items()}
     layout = PartitionLayout(
         geometry=geometry,
         time_dim=X.shape[1] - 1 if time else None,

@@ -119,12 +119,6 @@ class MRASolver:
             return self.design
         return self.design @ np.linalg.solve(self.rotation, np.diag(coefficient_sd))
 
-    def covariate_variance(self, coefficient_sd: np.ndarray | None = None) -> np.ndarray:
-        """The prior variance of that term, with the rows in the order in which they were given."""
-        loadings, variance = self.loadings(coefficient_sd), np.empty(self.size)
-        variance[self.partition.order] = np.einsum("ij,ij->i", loadings, loadings)
-        return variance
-
     def part_of(self, tape: np.ndarray, block: Block) -> np.ndarray:
         """Where a block's factors start, on a tape of `tape_size` numbers for the whole tree."""
         return tape[self._tape_starts[block] :]

@@ -64,14 +64,15 @@ def evidence_gradient(
     cavities, direct = found.cavities, found.posterior.gradient
     tilt = problem.likelihood.tilt(cavities.mean, cavities.variance, score=True)
     shortfall = cavities.curvature(tilt) - tilt.curvature
-    # A floor that is reached only where the likelihood is flat changes nothing.
-    if not np.any((tilt.curvature < 0) & (shortfall * cavities.variance > 1e-6)):
-        return EvidenceGradient(direct.kernel, -direct.response, tilt.scores)
-
-    found.posterior.release()
     adjoint = _Adjoint(problem, found, tilt, shortfall)
     direction = adjoint.direction(0.0, shortfall / 2)
     size = np.sum(adjoint.standardised(direction) ** 2)
+    # A floor that is reached only where the likelihood is flat changes nothing.
+    widens = np.any((tilt.curvature < 0) & (shortfall * cavities.variance > 1e-6))
+    if not widens or size < tolerance:
+        return EvidenceGradient(direct.kernel, -direct.response, tilt.scores)
+
+    found.posterior.release()
     direction = direction if start is None else start.direction
     mixer, goal = Anderson(1.0), max(tolerance, ROUNDING * len(shortfall), _ATTAINABLE * size)
     for turn in range(_MOST_PASSES):

@@ -29,7 +29,8 @@ _FAINTEST = 1e-8
 #: The mismatch that rounding leaves in a row.
 ROUNDING = 1e-14
 MOST_PASSES = 200
-_DAMPING, _LEAST_DAMPING, _TOLERATED_RISE = 1.0, 0.1, 4.0
+_LEAST_DAMPING, _TOLERATED_RISE = 0.1, 4.0
+_CAUTION, _LESS_CAUTION = 0.5, 0.1
 # The mismatch in a row below which extrapolation is safe.
 _NEARLY_LINEAR = 0.01
 _log = logging.getLogger(__name__)
@@ -52,32 +53,28 @@ class Cavities:
     variance: np.ndarray
 
     @classmethod
-    def cold(cls, prior_mean: np.ndarray, field: float, covariates: np.ndarray) -> "Cavities":
-        """A first guess, from the prior variances of the field and of the covariates' term.
-
-        The other rows will pin the coefficients down. From their vague prior, the first stand-ins
-        of binary data would be so extreme that a hundred passes might not undo them.
-        """
-        return cls(prior_mean, field + np.minimum(covariates, 1.0))
-
-    @classmethod
     def of(cls, posterior: Posterior, prior_mean: np.ndarray) -> "Cavities":
         """From the solver, whose field has had `prior_mean` taken out."""
         mean, variance = posterior.leave_one_out()
         noise = posterior.noise_variance
         return cls(mean + prior_mean, np.maximum(variance - noise, 1e-15 * noise))
 
-    def curvature(self, tilt: Tilt) -> np.ndarray:
-        """The likelihood's curvature, within what a stand-in can have."""
+    def curvature(self, tilt: Tilt, caution: float = 0.0) -> np.ndarray:
+        """The likelihood's curvature, within what a stand-in can have.
+
+        A `caution` raises the floor, as a share of the squared slope. That shortens the step of a
+        row on a straight tail of its likelihood, where the correction would overshoot.
+        """
         floor = FLOOR * tilt.slope**2 + _FAINTEST / self.variance
+        if caution:
+            floor = np.maximum(floor, np.minimum(caution * tilt.slope**2, 0.5 / self.variance))
         return np.minimum(np.maximum(tilt.curvature, floor), (1 - 1e-12) / self.variance)
 
-    def matching(self, tilt: Tilt) -> np.ndarray:
+    def matching(self, tilt: Tilt, caution: float = 0.0) -> np.ndarray:
         """The stand-ins that move these cavities as the likelihood does."""
-        curvature = self.curvature(tilt)
-        return np.array([tilt.slope + curvature * self.mean, curvature]) / (
-            1 - curvature * self.variance
-        )
+        curvature = self.curvature(tilt, caution)
+        remaining = 1 - curvature * self.variance
+        return np.array([tilt.slope + curvature * self.mean, curvature]) / remaining
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,11 +140,18 @@ class Propagation:
         posterior = self.condition(pull / precision - self.prior_mean, 1 / precision)
         return posterior, Cavities.of(posterior, self.prior_mean)
 
-    def settle(self, start: Cavities, tolerance: float) -> Approximation:
-        """The fixed point, or the last try if there is none. Raises `LinAlgError` on failure."""
-        found = self._approximate(start.matching(self.likelihood.tilt(start.mean, start.variance)))
-        goal = max(tolerance, ROUNDING * len(self.prior_mean))
-        mixer, least, idle = Anderson(_DAMPING), np.inf, 0
+    def settle(self, start: Cavities | float, tolerance: float) -> Approximation:
+        """The fixed point, or the last try if there is none. Raises `LinAlgError` on failure.
+
+        `start` is the cavities of a nearby problem, or else the field's prior variance. That
+        leaves out the coefficients' vague prior, from which the first steps would be far too long.
+        """
+        caution, rows = 0.0, len(self.prior_mean)
+        if not isinstance(start, Cavities):
+            caution, start = _CAUTION, Cavities(self.prior_mean, np.full(rows, start or 1.0))
+        tilt = self.likelihood.tilt(start.mean, start.variance)
+        found = self._approximate(start.matching(tilt, caution))
+        goal, mixer, least, idle = max(tolerance, ROUNDING * rows), Anderson(1.0), np.inf, 0
         for turn in range(MOST_PASSES):
             _log.debug("pass %d: mismatch %.1e", turn, found.mismatch)
             idle = 0 if found.mismatch < 0.9 * least else idle + 1
@@ -156,16 +160,19 @@ class Propagation:
             if found.mismatch < goal or stalled or turn == MOST_PASSES - 1:
                 break
             found.posterior.release()
-            tried = self._approximate(_next_stand_ins(found, mixer))
-            # Like Newton's method, the update can overshoot where a likelihood has straight tails.
-            if tried.mismatch < _TOLERATED_RISE * found.mismatch or mixer.damping <= _LEAST_DAMPING:
-                rose = tried.mismatch > found.mismatch
-                mixer.damping = min(_DAMPING, mixer.damping * (0.7 if rose else 1.3))
-                found = tried
-            else:
-                mixer.damping /= 2
+            tried = self._approximate(_next_stand_ins(found, mixer, caution))
+            rise = tried.mismatch / found.mismatch
+            if rise > _TOLERATED_RISE and not caution:  # an overshoot, so the step is taken again
                 mixer.forget()
-            mixer.damping = max(mixer.damping, _LEAST_DAMPING)
+                if found.mismatch > _NEARLY_LINEAR * rows or mixer.damping < 3 * _LEAST_DAMPING:
+                    caution = _CAUTION
+                else:
+                    mixer.damping /= 2
+            else:
+                found, factor = tried, 0.7 if rise > 1 and turn else 1.3
+                mixer.damping = np.clip(factor * mixer.damping, _LEAST_DAMPING, 1.0)
+                if rise < 1:
+                    caution = _LESS_CAUTION if caution == _CAUTION else 0.0
             del tried  # its factors are large, so free them before the next
         return found if found.mismatch < max(goal, UNSETTLED) else replace(found, settled=False)
 
@@ -178,7 +185,11 @@ class Propagation:
         return found
 
 
-def _next_stand_ins(found: Approximation, mixer: Anderson) -> np.ndarray:
+def _next_stand_ins(found: Approximation, mixer: Anderson, caution: float) -> np.ndarray:
+    if caution:
+        mixer.forget()
+        wanted = found.cavities.matching(found.tilt, caution)
+        return found.stand_ins + mixer.damping * (wanted - found.stand_ins)
     if found.mismatch > _NEARLY_LINEAR * found.stand_ins.shape[1]:
         mixer.forget()
     pull, precision = mixer.step(found.stand_ins, found.correction, found.standardised)
