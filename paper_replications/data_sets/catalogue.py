@@ -81,6 +81,20 @@ DATA_SETS = (
         f"NASA MODIS, {_FRK}",
     ),
     DataSet(
+        "modis_cloud_splits",
+        (sources.MODIS_CLOUD,),
+        convert.modis_cloud_splits,
+        f"NASA MODIS, {_FRK}",
+    ),
+    DataSet(
+        "modis_water_vapour",
+        (sources.WATER_VAPOUR,),
+        convert.modis_water_vapour,
+        "Gyger and others; NASA MODIS",
+    ),
+    DataSet("pcod", (sources.COD,), convert.pcod, "Fisheries and Oceans Canada, through sdmTMB"),
+    DataSet("med_winds", (sources.WINDS,), convert.med_winds, "Wikle, Zammit-Mangion and Cressie"),
+    DataSet(
         "sentinel2_cloud",
         (sources.SENTINEL_CLOUD, sources.SENTINEL_CLASSES),
         convert.sentinel2_cloud,

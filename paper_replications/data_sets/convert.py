@@ -109,6 +109,65 @@ def modis_cloud_binary(path: Path) -> pd.DataFrame:
     return _columns(_r_object(path), x="x", y="y", cloud="z", radiance="z_unthresholded")
 
 
+def _r_sample(size: int, count: int, seed: int) -> list[int]:
+    """What R's `set.seed(seed); sample(size, count)` picks, counted from 0, for size to 65,536."""
+    states = [seed]
+    for _ in range(675):
+        states.append((69069 * states[-1] + 1) % 2**32)
+    twister = np.random.MT19937()
+    key = np.array(states[-624:], dtype=np.uint32)
+    twister.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": 624}}
+    left, picked = list(range(size)), []
+    while len(picked) < count:
+        bits = (len(left) - 1).bit_length()
+        # R builds a number from the top halves of its draws, and rejects one that is too large.
+        index = (int(twister.random_raw(1 + bits // 16)[-1]) >> 16) % 2**bits
+        if index < len(left):
+            picked.append(left[index])
+            left[index] = left[-1]
+            left.pop()
+    return picked
+
+
+def modis_cloud_splits(path: Path) -> pd.DataFrame:
+    table = modis_cloud_binary(path).drop(columns="radiance")
+    chosen = table.index.isin(_r_sample(len(table), 6000, seed=1))
+    in_block = table["x"].between(90, 119) & table["y"].between(64, 93)
+    return table.assign(
+        split_random=np.where(chosen, "train", "test"),
+        split_block=np.where(in_block, "test", "train"),
+    )
+
+
+def modis_water_vapour(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, sep=" ", skiprows=1, names=["vapour", "x", "y"])
+    return table[["x", "y", "vapour"]].round(3)
+
+
+def pcod(path: Path) -> pd.DataFrame:
+    table = _r_object(path)[["year", "X", "Y", "lon", "lat", "depth", "density"]]
+    return table.map(lambda value: float(f"{value:.8g}")).astype({"year": int})
+
+
+def med_winds(path: Path) -> pd.DataFrame:
+    with warnings.catch_warnings(action="ignore"):
+        objects = rdata.read_rda(path)
+    analysis, passes, parts = objects["Edat"], objects["Sdat"], []
+    for step, places in enumerate(passes["Sxylocs"]):
+        u, v, pressure = (
+            analysis[name].iloc[:, step].array for name in ("EUdat", "EVdat", "EPdat")
+        )
+        grid = analysis["ECMWFxylocs"]
+        parts.append(grid.assign(step=step, source="ecmwf", u=u, v=v, pressure=pressure))
+        if len(places):
+            track = pd.DataFrame(np.asarray(places), columns=["lon", "lat"])
+            u, v = (passes[name][step] for name in ("SUdat", "SVdat"))
+            parts.append(track.assign(step=step, source="scatterometer", u=u, v=v))
+    table = pd.concat(parts, ignore_index=True)
+    measured = table.select_dtypes(float).map(lambda value: float(f"{value:.7g}"))
+    return table.assign(**measured)
+
+
 def imerg_rain(path: Path) -> pd.DataFrame:
     sensors = {"microwave": "HQprecipitation", "infrared": "IRprecipitation"}
     cells = swath.read(path, columns=list(sensors.values()))

@@ -10,6 +10,9 @@ _TREEGP = f"{_GITHUB}/davmre/treegp/c4b1e07f582a4fb6708b74507aaf1ced47489ac6/exp
 _MODIS = f"{_GITHUB}/DJ4seasons/Python_Basic4beginners/896254b51c854792d9686853d3dc4ca5af3fa6d9"
 _GEODA = f"{_GITHUB}/cran/geodaData/a6646313278e9d6877ceafca43ed858bf84223dc/data"
 _IMERG = f"{_GITHUB}/alexdum/climatetools/17565ab6d8a55c92468befc452830d62054f8b35/inst/extdata"
+_SDMTMB = f"{_GITHUB}/pbs-assess/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data"
+_VIF = f"{_GITHUB}/TimGyger/VIF/452720fb0e62ecdd3c68c2843be95cb62fe62957/Real%20World/Non-Gaussian"
+_STRBOOK = f"{_GITHUB}/andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6/data"
 _SENTINEL = (
     f"{_GITHUB}/stactools-packages/sentinel2/46bdb40e3c24b1695627c4f34f984b5f3ad70a9d"
     "/tests/data-files/S2A_MSIL2A_20221005T115411_N0400_R023_T29UNU_20221005T164454.SAFE"
@@ -75,4 +78,16 @@ SENTINEL_CLASSES = Original(
 OISST = Original(
     f"{_NOAA}/oisst-avhrr-v02r01.20220913.nc",
     "62a396aeeccc78719423dd78ed751feeb8d9d05880809afd1fc2be822f4f04c9",
+)
+COD = Original(
+    f"{_SDMTMB}/pcod.rda",
+    "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c",
+)
+WATER_VAPOUR = Original(
+    f"{_VIF}/WaterVapor/water_vapor.txt",
+    "d10d4bd418d1db6d24e00df3b2a27d331c24bf4b5e73b3c80336f8979c270db7",
+)
+WINDS = Original(
+    f"{_STRBOOK}/Medwind_data.rda",
+    "c9770ee107c489888547620825ed00fda77b95877f34fc65b082ded6ab3e8f5a",
 )
