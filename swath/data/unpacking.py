@@ -6,11 +6,12 @@ not xarray has been over the variable already.
 """
 
 import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from netCDF4 import default_fillvals
+from netCDF4 import Dataset, default_fillvals
 
 from swath.data.names import LATITUDE_NAMES, LONGITUDE_NAMES, fold
 from swath.errors import DataWarning, warn
@@ -43,6 +44,19 @@ def unpack(name: str, variable: xr.Variable) -> xr.Variable:
     values = np.where(missing, np.nan, packing.values) if missing.any() else packing.values
     result = xr.Variable(variable.dims, values, attrs)
     return _as_times(name, result) if " since " in str(attrs.get("units")) else result
+
+
+@cache
+def _masks_default_fill(kind: str, is_recast: bool) -> bool:
+    """Whether netCDF4 masks an unwritten cell. Its releases differ on bytes and on `_Unsigned`."""
+    if kind not in default_fillvals or (is_recast and kind.startswith("u")):
+        return False
+    if not is_recast and kind not in ("i1", "u1"):
+        return True
+    with Dataset("unwritten.nc", "w", memory=1024) as file:
+        variable = file.createVariable("cell", kind)
+        variable.setncatts({"_Unsigned": "true"} if is_recast else {})
+        return bool(np.ma.is_masked(variable[...]))
 
 
 class _Packing:
@@ -84,20 +98,20 @@ class _Packing:
         has_default = self.stated.get(
             HAS_DEFAULT_FILL, has_default and "rasterio_dtype" not in self.stated
         )
-        default = default_fillvals.get(self.dtype.str[1:])
+        kind, is_recast = self.on_disk.str[1:], self.dtype != self.on_disk
         declared = self.stated.get("_FillValue") is not None and self.dtype.kind != "f"
-        if default is None or declared or not has_default or self.dtype != self.on_disk:
+        if declared or not has_default or not _masks_default_fill(kind, is_recast):
             return filled
-        default = self.dtype.type(default)
+        default = np.array(default_fillvals[kind], kind).astype(self.dtype)[()]
         unwritten = (
             (self.stored >= default - self.rounding)
             & (self.stored <= default + self.rounding)
             & ~filled
         )
-        if is_byte and unwritten.any():
+        if (is_byte or is_recast) and unwritten.any():
             _warn(
                 f"{unwritten.sum():,} values of {self.name!r} are {default}, NetCDF's mark of an "
-                "unwritten byte, and were read as missing. If they are data, pass the variable "
+                "unwritten cell, and were read as missing. If they are data, pass the variable "
                 "through xarray as .astype(float)."
             )
         return filled | unwritten

@@ -110,10 +110,20 @@ def test_whole_number_factor_does_not_overflow(tmp_path):
     assert swath.read(path)["v"].tolist() == [10, 300000]
 
 
-def test_255_is_missing_only_in_netcdf_bytes_that_were_filled(tmp_path):
+@pytest.mark.parametrize(
+    ("stored", "attrs"), [(np.uint8([7, 255]), {}), (np.int16([7, -32767]), {"_Unsigned": "true"})]
+)
+def test_a_default_fill_that_could_be_data_is_not_masked_in_silence(
+    tmp_path, recwarn, stored, attrs
+):
+    path = save(tmp_path / "a.nc", stored, **attrs)
+    found = swath.read(path)["v"].to_numpy(float)
+    np.testing.assert_array_equal(found, by_netcdf4(path))
+    assert sum("unwritten cell" in str(w.message) for w in recwarn) == np.isnan(found).sum()
+
+
+def test_255_is_data_outside_netcdf_bytes_that_were_filled(tmp_path):
     stored = np.uint8([*range(200, 256)])
-    with pytest.warns(DataWarning, match="unwritten byte"):
-        assert swath.read(save(tmp_path / "a.nc", stored))["v"].count() == 55
     assert swath.read(save(tmp_path / "a.nc", stored, fill=False))["v"].count() == 56
     in_memory = xr.Dataset({"v": ("x", stored)})
     assert values(in_memory)[-1] == 255
