@@ -124,13 +124,15 @@ class Front:
                 z = np.vstack([solve(factor[:split, :split], known, transposed=True), z])
             values[rows] = smooth[split:] + factor[:, split:].T @ z
 
-        def descend(given: np.ndarray, rows: np.ndarray) -> None:
+        def descend(given: np.ndarray, rows: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+            """Draw the rows, or only their knots. Returns the halves that are left."""
             where = positions[:, rows]
             low, high = where.min(axis=1, keepdims=True), where.max(axis=1, keepdims=True)
             away = box_distance(positions[:, given], low, high, where[:, :1])
             given = given[np.sort(np.argsort(away, kind="stable")[:_INHERITED])]
             if len(rows) <= JOINTLY:
-                return draw_given(given, rows)
+                draw_given(given, rows)
+                return []
             # The rows are in random order, so ties on the cut are spread along it.
             along = where[np.argmax(high - low)]
             cut = np.quantile(along, 0.5, method="lower")
@@ -140,13 +142,16 @@ class Front:
             draw_given(given, rows[knots])
             rest = rest[np.argsort(along[rest], kind="stable")]
             middle = np.clip(np.sum(along[rest] <= cut), len(rest) // 4, 3 * len(rest) // 4)
-            for half in np.split(rest, [middle]):
-                descend(np.concatenate([given, rows[knots]]), rows[np.sort(half)])
+            given = np.concatenate([given, rows[knots]])
+            return [(given, rows[np.sort(half)]) for half in np.split(rest, [middle])]
 
         everything = np.arange(len(values))
         if len(values) <= JOINTLY:
             draw_given(everything[:0], everything)
         else:
             positions = metric.positions(points)
-            descend(everything[:0], rng.permutation(everything))
+            # A closure that called itself would hold `values` until the garbage collector ran.
+            waiting = [(everything[:0], rng.permutation(everything))]
+            while waiting:
+                waiting += reversed(descend(*waiting.pop()))
         return values
