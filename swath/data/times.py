@@ -46,7 +46,8 @@ def calendar_of(column: pd.Series) -> str | None:
 
 def calendar_date(parts: list[int], calendar: str) -> Any:
     """A date from its year, month and so on, of the class that xarray uses for the calendar."""
-    return type(cftime.num2date(0, f"days since {_EPOCH}", calendar))(*parts)
+    date_class: Any = type(cftime.num2date(0, f"days since {_EPOCH}", calendar))
+    return date_class(*parts)
 
 
 def zone_of(column: pd.Series) -> str | None:
