@@ -12,8 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from swath.custom_ops.base import SolverOp
 from swath.solvers.families.family import Family, Rows, Terms
-from swath.solvers.sre.problem import row_blocks
-from swath.solvers.threads import map_threads
+from swath.solvers.threads import map_threads, row_blocks
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,14 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
 from swath.errors import whole_number
 from swath.limits import available_cores, cpu_quota
+
+_BLOCK_ROWS = 16_384
 
 
 class _Shared:
@@ -85,6 +88,12 @@ def serial_blas() -> Iterator[None]:
             _shared.callers.remove(caller)
             if not _shared.callers:
                 _shared.blas_limit.restore_original_limits()
+
+
+def row_blocks(count: int, size: int = _BLOCK_ROWS) -> list[slice]:
+    """Runs of nearly equal length, at most `size`, that cover `count` rows."""
+    edges = np.linspace(0, count, -(-count // size) + 1).astype(int).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
 
 
 def _mark_worker() -> None:

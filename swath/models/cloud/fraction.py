@@ -8,8 +8,7 @@ from scipy import sparse
 from swath.results.predictive import Summary
 from swath.solvers.cloud.pixels import DRAWN_ROWS, Scene, pixels_at
 from swath.solvers.sre.draws import WeightDraws
-from swath.solvers.sre.problem import row_blocks
-from swath.solvers.threads import map_threads
+from swath.solvers.threads import map_threads, row_blocks
 
 # Four twenty-fifths must reach 0.16, however the sum rounds.
 _ROUNDING = 1e-9

@@ -21,8 +21,7 @@ from swath.solvers.cloud.reading import reading_summary
 from swath.solvers.cloud.states import BetaStates, LearnedStates, States, suits_beta_mixture
 from swath.solvers.cloud.tilted import FIELDS, tilted_summary
 from swath.solvers.families.likelihood import FamilyLikelihood
-from swath.solvers.sre.problem import row_blocks
-from swath.solvers.threads import map_threads
+from swath.solvers.threads import map_threads, row_blocks
 
 
 def choose_readings(

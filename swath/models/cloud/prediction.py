@@ -29,8 +29,8 @@ from swath.solvers.cloud.reading import beta_curves, reading_summary
 from swath.solvers.cloud.tilted import FIELDS, WIDEST, tilted_summary
 from swath.solvers.cluster.context import map_blocks
 from swath.solvers.sre.draws import WeightDraws
-from swath.solvers.sre.problem import BasisDesign, row_blocks
-from swath.solvers.threads import map_threads
+from swath.solvers.sre.problem import BasisDesign
+from swath.solvers.threads import map_threads, row_blocks
 
 _STREAMED_ROWS = 65_536
 # A linear predictor known this well is Gaussian for every purpose of a map.

@@ -25,8 +25,8 @@ from swath.solvers.families.exponential import Gaussian
 from swath.solvers.families.quantiles import node_moments, observation_summary
 from swath.solvers.sre import marginals
 from swath.solvers.sre.draws import WeightDraws
-from swath.solvers.sre.problem import BasisDesign, row_blocks
-from swath.solvers.threads import map_threads
+from swath.solvers.sre.problem import BasisDesign
+from swath.solvers.threads import map_threads, row_blocks
 
 _VALUES_PER_BATCH = 4_000_000
 _MIXED_DRAWS = 32

@@ -24,8 +24,9 @@ from swath.inference.sre.em import Estimate, expectation_maximisation
 from swath.inference.sre.hierarchy import Priors
 from swath.models.priors import Default, add_parameter, check_priors, gaussian_prior, is_fixed
 from swath.solvers.sre.expansion import averaged_expansion
-from swath.solvers.sre.problem import BasisDesign, Problem, row_blocks
+from swath.solvers.sre.problem import BasisDesign, Problem
 from swath.solvers.sre.start import SMOOTH_SHARE, glm_coefficients, resolution_sds
+from swath.solvers.threads import row_blocks
 
 # Coefficients that the user fixes keep this share of their default prior variance.
 _PINNED = 1e-18

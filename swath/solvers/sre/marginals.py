@@ -12,7 +12,8 @@ from swath.solvers.families.data_model import DataModel
 from swath.solvers.families.family import Rows, fine_scale_moments
 from swath.solvers.families.quantiles import NODES, node_moments
 from swath.solvers.sre.draws import WeightDraws
-from swath.solvers.sre.problem import BasisDesign, row_blocks
+from swath.solvers.sre.problem import BasisDesign
+from swath.solvers.threads import row_blocks
 
 # A linear predictor with a larger sd than this may be too skewed to take for a Gaussian.
 _WIDE = 0.25

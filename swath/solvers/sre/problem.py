@@ -14,15 +14,7 @@ import numpy as np
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.solvers.cluster.context import current_cluster
 from swath.solvers.families.family import Family, Rows, Terms
-from swath.solvers.threads import map_threads
-
-_BLOCK_ROWS = 16_384
-
-
-def row_blocks(count: int, size: int = _BLOCK_ROWS) -> list[slice]:
-    """Runs of nearly equal length, at most `size`, that cover `count` rows."""
-    edges = np.linspace(0, count, -(-count // size) + 1).astype(int).tolist()
-    return list(map(slice, edges[:-1], edges[1:]))
+from swath.solvers.threads import map_threads, row_blocks
 
 
 @dataclass(frozen=True, eq=False)
