@@ -19,6 +19,7 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from swath.errors import warn
+from swath.linking import KernelCompiler
 
 _ROOT = Path(__file__).parents[1]
 # Stand-ins for names: all of a module, and its statements that may bear on any name in it.
@@ -30,6 +31,7 @@ _as_imported: dict[Path, bytes] = {}
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator that takes the options of `numba.njit`."""
     cache = options.pop("cache", False)
+    options = {"pipeline_class": KernelCompiler, "no_cfunc_wrapper": True} | options
 
     def decorate(function: Callable[..., Any]) -> Any:
         kernel = numba.njit(**options)(function)
@@ -109,6 +111,12 @@ class _SourceKeyedCache(FunctionCache):
         stamp = self._impl.locator.get_source_stamp()
         name = f"{self._impl.filename_base}.{self.key}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        if compiled := super().load_overload(signature, target_context):
+            # A new caller of this kernel must carry the code of its callees too: see `linking`.
+            compiled.library._reload_init.update(compiled.reload_init)
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         # A full disk costs only a compilation in the next run.

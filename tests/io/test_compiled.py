@@ -25,7 +25,7 @@ JOB = "from swath.caller import twice; print(twice(1), len(twice.stats.cache_hit
 def package(tmp_path):
     folder = tmp_path / "swath"
     folder.mkdir()
-    for name in ("compiled.py", "errors.py"):
+    for name in ("compiled.py", "errors.py", "garbage.py", "linking.py"):
         shutil.copy(PACKAGE / name, folder)
     for name, text in (FILES | {"__init__.py": ""}).items():
         (folder / name).write_text(text)
@@ -46,6 +46,41 @@ def test_kernel_is_compiled_again_only_when_what_it_uses_changes(package):
     (package / "constants.py").write_text("STEP = 2\n")
     assert run(package).stdout == "6 0\n"
     assert len(list(package.glob("__pycache__/*.nbc"))) == 1
+
+
+CHAIN = """
+from swath.compiled import njit
+
+@njit(no_cpython_wrapper=True, _nrt=False)
+def squares(x):
+    total = 0
+    for i in range(len(x)):
+        if x[i] < 0:
+            raise ValueError("negative")
+        total += x[i] ** 2 // (i + 1)
+    return total
+
+@njit(cache=True)
+def middle(x):
+    return squares(x) + 1
+
+@njit(cache=True)
+def top(x):
+    return 2 * middle(x)
+"""
+
+
+def test_a_callee_compiled_apart_comes_back_with_each_cached_caller(package):
+    (package / "chain.py").write_text(CHAIN)
+    start = "import numpy as np; from swath.chain import *; x = np.arange(4); "
+    copies = "sum('define' in s and 'squares' in s for s in code.splitlines())"
+    job = f"y = middle(x); (code,) = middle.inspect_llvm().values(); print(y, {copies})"
+    assert run(package, start + job).stdout == "4 0\n"
+    job = "print(top(x), len(middle.stats.cache_hits), len(top.stats.cache_hits)); top(-x)"
+    assert run(package, start + job).stdout == "8 1 0\n"
+    last = run(package, start + job)
+    assert last.stdout == "8 0 1\n"
+    assert "ValueError: negative" in last.stderr
 
 
 def test_an_upgrade_under_a_running_program_leaves_no_old_code_behind(package):
