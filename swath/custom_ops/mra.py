@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import graph_inputs
-from scipy import stats
 
 from swath.custom_ops.base import SolverOp
 from swath.custom_ops.log_density import LogDensityOp
@@ -73,7 +73,7 @@ class MRALikelihood:
     def leave_one_out(self, *inputs: np.ndarray) -> np.ndarray:
         """The log density of each datum given the others."""
         mean, variance = self.condition(*inputs).leave_one_out()
-        return stats.norm.logpdf(inputs[1], mean, np.sqrt(variance))
+        return scipy.stats.norm.logpdf(inputs[1], mean, np.sqrt(variance))
 
     def field_variance(self, parameters: np.ndarray) -> float:
         """The field's prior variance."""

@@ -1,12 +1,14 @@
 """Adaptive importance sampling with Pareto-smoothed weights."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from swath.inference.progress import progress
 
@@ -48,6 +50,8 @@ class Weights:
 
 def smooth_weights(log_ratios: np.ndarray) -> Weights:
     """Weights from log(target / proposal) at independent draws of the proposal."""
+    from arviz_stats.base import array_stats
+
     usable = np.isfinite(log_ratios)
     if usable.sum() < FEWEST_DRAWS:
         raise ValueError(
@@ -75,25 +79,25 @@ def smooth_weights(log_ratios: np.ndarray) -> Weights:
     )
 
 
-def _draw(proposal: stats.rv_continuous, count: int, rng: np.random.Generator) -> np.ndarray:
+def _draw(proposal: scipy.stats.rv_continuous, count: int, rng: np.random.Generator) -> np.ndarray:
     """Student-t draws from scrambled Sobol points, which fill the space more evenly than chance."""
     size = len(proposal.loc)
-    sobol = stats.qmc.Sobol(size + 1, rng=rng).random_base2(int(np.ceil(np.log2(count))))
+    sobol = scipy.stats.qmc.Sobol(size + 1, rng=rng).random_base2(int(np.ceil(np.log2(count))))
     uniform = rng.permutation(sobol[:count]).clip(1e-12, 1 - 1e-12)
-    spread = np.sqrt(proposal.df / stats.chi2.ppf(uniform[:, :1], proposal.df))
+    spread = np.sqrt(proposal.df / scipy.stats.chi2.ppf(uniform[:, :1], proposal.df))
     standard = spread * special.ndtri(uniform[:, 1:])
     return proposal.loc + standard @ np.linalg.cholesky(proposal.shape).T
 
 
 def _adapt(
-    proposal: stats.rv_continuous, points: np.ndarray, weights: Weights
-) -> stats.rv_continuous:
+    proposal: scipy.stats.rv_continuous, points: np.ndarray, weights: Weights
+) -> scipy.stats.rv_continuous:
     """Move towards the weighted moments, as far as the effective sample size can support."""
     size = points.shape[1]
     mean = weights.values @ points
     covariance = (weights.values[:, None] * (points - mean)).T @ (points - mean)
     trust = weights.ess / (weights.ess + 2 * size)
-    return stats.multivariate_t(
+    return scipy.stats.multivariate_t(
         proposal.loc + np.sqrt(trust) * (mean - proposal.loc),
         trust * covariance + (1 - trust) * proposal.shape,
         df=max(4, size),
@@ -119,7 +123,7 @@ def importance_sample(
     round with a list of points, to yield the value at each.
     """
     size = len(centre)
-    proposals = [stats.multivariate_t(np.zeros(size), np.eye(size), df=max(8, 3 * size))]
+    proposals = [scipy.stats.multivariate_t(np.zeros(size), np.eye(size), df=max(8, 3 * size))]
     whitened, values = np.empty((0, size)), list[float]()
     log_volume = np.linalg.slogdet(root)[1]
     while True:

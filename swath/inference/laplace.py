@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
-from scipy import stats
 
 from swath.inference.importance import FEWEST_DRAWS, importance_sample
 from swath.inference.latent import refuse_field
@@ -138,7 +138,7 @@ def skew_normal_marginals(points: np.ndarray, weights: np.ndarray, labels: list[
     shape = delta / np.sqrt(1 - delta**2)
     scale = sd / np.sqrt(1 - b**2)
     location = mean - scale * b
-    lower, upper = stats.skewnorm.ppf([[0.025], [0.975]], shape, location, scale)
+    lower, upper = scipy.stats.skewnorm.ppf([[0.025], [0.975]], shape, location, scale)
     table = {"mean": mean, "sd": sd, "skewness": skewness, "lower": lower, "upper": upper}
     table |= {"location": location, "scale": scale, "shape": shape}
     return xr.Dataset({k: ("parameter", v) for k, v in table.items()}, {"parameter": labels})

@@ -3,12 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import arviz_stats
 import numpy as np
-import nutpie
 import pymc as pm
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from swath.inference.mode import ValueAndGradient
 from swath.inference.objective import Objective, Start
@@ -23,6 +20,8 @@ LEAST_ESS = 100
 
 def chain_problems(idata: xr.DataTree, names: Sequence[str] | None = None) -> list[str]:
     """Record the worst R-hat and ESS of `names` in the attributes, and say what is wrong."""
+    import arviz_stats
+
     posterior = idata["posterior"].to_dataset()
     posterior = posterior if names is None else posterior[list(names)]
     # ArviZ takes a variable on a tiny scale for a constant, so standardise first.
@@ -65,10 +64,14 @@ def whitened_nuts(
     With a Laplace fit for `centre` and `root` the target is close to a standard normal, so
     tuning is short and a draw takes only a few gradients. `function` must be thread-safe.
     """
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
     size = len(centre)
 
     @with_current_cluster
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+
         value, gradient = function(centre + root @ z)
         return value, root.T @ gradient
 

@@ -1,18 +1,23 @@
 """Footprints on a map, as the areas that they are."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
-from matplotlib.path import Path
 
 from swath.data.rows import Rows
 from swath.geometry import polygons
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def draw_areas(axes: Axes, rows: Rows, geometry: str, values: np.ndarray, **style: Any) -> Any:
     """Rows that are all areas, the smaller over the larger, and all beneath any points."""
+    from matplotlib.collections import PathCollection
+    from matplotlib.path import Path
+
     assert rows.shapes is not None
     library, outlines = polygons.shapely(), rows.shapes.outlines(rows.xy, geometry)
     outlines = library.orient_polygons(outlines)  # so that holes stay empty

@@ -1,10 +1,12 @@
 """Fits side by side: what a plug-in fit costs against full Bayes."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from swath.data.names import list_names
 from swath.data.rows import Data
@@ -12,6 +14,9 @@ from swath.results.fit import Fit
 from swath.results.map_places import rows_at_one_time
 from swath.results.places import find_places
 from swath.results.plots import draw_map, map_axes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 20_000
 # The colours of a ratio span at least this much, so that a trifling difference stays pale.

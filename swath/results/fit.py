@@ -1,16 +1,17 @@
 """A fitted model, and everything that can be asked of it."""
 
+from __future__ import annotations
+
 import copy
 import os
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from matplotlib.figure import Figure
 
 from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
@@ -31,6 +32,9 @@ from swath.results.streaming import stream_to_zarr
 from swath.results.summary import describe_fit, parameter_table
 from swath.solvers.cluster.context import use_client
 from swath.solvers.threads import limit_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TARGETS = ("observation", "process", "latent")
 _SCORING_DRAWS = 200

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 type Values = dict[str, np.ndarray]
 
@@ -34,7 +35,7 @@ def cubature_values(idata: xr.DataTree, names: Sequence[str]) -> list[tuple[floa
     if not varies.any():
         return [(1.0, named(matrix[0]))]
     draws = matrix[:, varies]
-    scores = special.ndtri((stats.rankdata(draws, axis=0) - 0.5) / len(draws))
+    scores = special.ndtri((scipy.stats.rankdata(draws, axis=0) - 0.5) / len(draws))
     variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(scores.T)))
     # The symmetric root spreads a wide direction over several points, so none lies far out.
     steps = (axes * np.sqrt(np.maximum(variances, 0) * len(axes))) @ axes.T

@@ -1,13 +1,12 @@
 """The figures of one fit: maps, calibration and residuals."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from __future__ import annotations
 
-import matplotlib.pyplot as plt
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from scipy import stats
+import scipy
 
 from swath.data.regular import regular_lines
 from swath.data.rows import Rows
@@ -16,7 +15,18 @@ from swath.results.area_maps import draw_areas
 from swath.results.fittable import Fittable
 from swath.results.map_places import MapPlaces
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _PICTURE_CELLS = 400_000
+
+
+def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
+    """That of Matplotlib, which is slow to import and which a fit does not need."""
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(*shape, **options)
 
 
 def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Sequence[Axes]]:
@@ -28,7 +38,7 @@ def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Seque
     shape = height / width if width > 0 else np.inf
     columns, rows = min(count, 3), -(-count // 3)
     size = 4.8 * columns, (3.6 * np.clip(shape, 0.4, 1.5) + 1.1) * rows
-    figure, grid = plt.subplots(
+    figure, grid = subplots(
         rows, columns, figsize=size, sharex=True, sharey=True, layout="constrained", squeeze=False
     )
     for spare in grid.flat[count:]:
@@ -142,7 +152,7 @@ def calibration(y: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> F
     levels = np.linspace(0, 1, 101)
     coverage = np.searchsorted(np.sort(np.abs(2 * transform - 1)), levels) / len(y)
 
-    figure, (curve, histogram) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+    figure, (curve, histogram) = subplots(1, 2, figsize=(9, 4), layout="constrained")
     curve.plot([0, 1], [0, 1], color="0.5", linestyle="--", label="calibrated")
     curve.plot(levels, coverage, label="this fit")
     curve.set(xlabel="Interval level", ylabel="Share of held-out values inside", title="Coverage")
@@ -174,7 +184,9 @@ def residuals(model: Fittable, rows: Rows, prediction: Mapping[str, np.ndarray])
     against.set(xlabel="Predictive mean", ylabel=label)
     spread.hist(errors.clip(-6, 6), bins=48, range=(-6, 6), density=True)
     grid = np.linspace(-6, 6, 200)
-    spread.plot(grid, stats.norm.pdf(grid), color="0.3", linestyle="--", label="standard normal")
+    spread.plot(
+        grid, scipy.stats.norm.pdf(grid), color="0.3", linestyle="--", label="standard normal"
+    )
     spread.set(xlabel=label, ylabel="Density")
     spread.legend()
     return figure

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import stats
+import scipy
 
 
 def gaussian_crps(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The continuous ranked probability score of a Gaussian forecast."""
     sd = np.maximum(sd, 1e-150)
-    z = (y - mean) / sd
-    return sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+    z, normal = (y - mean) / sd, scipy.stats.norm
+    return sd * (z * (2 * normal.cdf(z) - 1) + 2 * normal.pdf(z) - 1 / np.sqrt(np.pi))
 
 
 def sample_crps(y: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from itertools import product
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -43,6 +42,8 @@ def parameter_table(idata: xr.DataTree, names: list[str], interval: float) -> pd
                     np.ptp(draws, 0), columns["sd"], np.nan
                 )
                 chains = scaled.reshape(variable.sizes["chain"], -1, first.size)
+                import arviz_stats
+
                 columns["ess"] = arviz_stats.ess(chains, chain_axis=0, draw_axis=1).round()
                 columns["r_hat"] = arviz_stats.rhat(chains, chain_axis=0, draw_axis=1)
         tables.append(pd.DataFrame(columns, index=labels))

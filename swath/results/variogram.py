@@ -4,17 +4,22 @@ Both come from the same pairs of rows, after the same least-squares trend is tak
 be compared whatever the sampling pattern, the family and the kernel's terms.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from swath.data.times import is_dates, time_values
 from swath.geometry.space import diameter, embed, wrap_longitude
 from swath.results.fittable import Fittable
+from swath.results.plots import subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PAIRS, _BINS, _FEWEST_PAIRS = 200_000, 18, 20
 _DIRECTIONS = {
@@ -34,7 +39,7 @@ class Lags:
     centres: np.ndarray
 
     @classmethod
-    def binned(cls, title: str, label: str, pairs: np.ndarray, lags: np.ndarray) -> "Lags":
+    def binned(cls, title: str, label: str, pairs: np.ndarray, lags: np.ndarray) -> Lags:
         """In bins of equal ratio, of which those with too few pairs are left out."""
         pairs, lags = pairs[:, lags > 0], lags[lags > 0]
         low, high = np.quantile(lags, [0.002, 1]) if len(lags) else (1.0, 1.0)
@@ -128,7 +133,7 @@ def variogram_figure(
         return [panel.semivariance(residual) for panel in panels]
 
     size = 3.3 * len(panels) + 1, 3.8
-    figure, grid = plt.subplots(
+    figure, grid = subplots(
         1, len(panels), figsize=size, sharey=True, layout="constrained", squeeze=False
     )
     simulated = zip(*map(curves, replicates), strict=True)

@@ -31,3 +31,15 @@ def test_ctrl_c_stops_a_fit_and_leaves_the_old_output(scene, tmp_path):
             process.kill()
         assert process.stderr.read().strip().endswith("Interrupted.")
     assert (tmp_path / "filled.nc").read_text() == "old"
+
+
+def test_a_plug_in_fit_imports_no_sampler_and_no_plotting(scene, tmp_path):
+    program = """
+import sys, swath
+model = swath.MRAModel("Temp ~ 1", swath.read("scene.nc"), coords=("lon", "lat"))
+model.fit("ehm", progressbar=False).predict()
+print(*sys.modules)
+"""
+    imported = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    slow = {"matplotlib", "nutpie", "arviz", "arviz_stats", "scipy.stats"}
+    assert slow.isdisjoint(imported.split())

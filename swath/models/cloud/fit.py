@@ -1,12 +1,13 @@
 """What only a cloud model's fit can do: cloud fractions, and a check of the readings."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
 from swath.data.checks import check_interval
 from swath.data.finer import finer_grid
@@ -23,6 +24,9 @@ from swath.results.places import find_places
 from swath.results.predictive import draws_summary
 from swath.results.regions import regions_of
 from swath.solvers.threads import limit_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
@@ -94,7 +98,7 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
             places = find_places(self.model, new)
             areas, rows = find_squares(places, block), places.rows
 
-        def summary(fit: "CloudFit") -> dict[str, np.ndarray]:
+        def summary(fit: CloudFit) -> dict[str, np.ndarray]:
             rng = self._generator(random_seed)
             with limit_threads(self.threads), progress("Counting", 1, self.progressbar) as tick:
                 values = fit._predictor.fractions(

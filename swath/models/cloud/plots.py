@@ -1,15 +1,19 @@
 """The figures of a cloud model's fit."""
 
-from collections.abc import Mapping
+from __future__ import annotations
 
-import matplotlib.pyplot as plt
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from swath.data.rows import Rows
 from swath.results.fittable import Fittable
-from swath.results.plots import draw_map, map_axes
+from swath.results.plots import draw_map, map_axes, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def clear_sky(
@@ -37,7 +41,7 @@ def clear_sky(
 
 def check(table: pd.DataFrame, response: str) -> Figure:
     """Observed shares as bars and replicated ones as points, with exactly 0 and 1 set apart."""
-    figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
+    figure, axes = subplots(figsize=(8, 4), layout="constrained")
     middle = ((table["from"] + table["to"]) / 2).to_numpy(copy=True)
     middle[[0, -1]] = -0.12, 1.12
     width = min(0.9 / (len(table) - 2), 0.1)

@@ -1,11 +1,12 @@
 """What only a fit of an `MRAModel` can say: its group effects and its varying coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from swath.data.checks import check_interval
 from swath.data.names import list_names
@@ -18,6 +19,9 @@ from swath.results.places import find_places
 from swath.results.predictive import Summary, gaussian_summary
 from swath.results.variogram import variogram_figure
 from swath.solvers.threads import limit_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _REPLICATES = 100
 

@@ -7,9 +7,9 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 from numpy.random import Generator
-from scipy import stats
 
 from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, warn
@@ -68,7 +68,7 @@ class MRAPredictor:
             posterior = self._condition(values)
             mean, variance = posterior.leave_one_out()
             gain = self.hierarchy.gain(values, self.hierarchy.observed)[0]
-            density = stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
+            density = scipy.stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
             return density if gain is None else density - np.log(gain)
 
         return map_draws(given_the_others, self.idata, self.hierarchy.names)

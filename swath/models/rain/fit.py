@@ -1,13 +1,12 @@
 """A fitted rain model: its own scores and maps."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
-from matplotlib.patches import StepPatch
 
 from swath.data.checks import check_interval
 from swath.data.rows import Data, Rows
@@ -22,6 +21,9 @@ from swath.results.plots import draw_map, map_axes
 from swath.results.predictive import Summary
 from swath.solvers.mars.terms import HINGE, INPUT, KNOT, SIGN
 from swath.solvers.threads import limit_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TITLES = {
     "p_rain": "Probability of rain",
@@ -120,6 +122,8 @@ class RainFit(CoherenceCheckedFit[RainPredictor | MRARainPredictor]):
         A figure of the surfaces, the widths of their intervals, and where any spline's knots
         gather.
         """
+        from matplotlib.colors import LogNorm
+
         rows = find_places(self.model, new).rows
         values = self._surfaces(rows, interval, None)
         has_splines = SPLINES[0] in values
@@ -151,6 +155,8 @@ class RainFit(CoherenceCheckedFit[RainPredictor | MRARainPredictor]):
 
     def _draw_knots(self, axes: Any) -> None:
         """A term in both coordinates is a dot. Along each edge is a histogram of all its hinges."""
+        from matplotlib.patches import StepPatch
+
         knots, (x, y) = self.spline_knots().astype({"input": str}), self.model.coords
         edges = (
             (x, "vertical", axes.get_xaxis_transform()),

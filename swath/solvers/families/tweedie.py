@@ -12,7 +12,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from swath.solvers.families.data_model import FINE_SCALE, DataModel, Integrals
 from swath.solvers.families.family import Parameter, Rows
@@ -50,7 +51,7 @@ class Tweedie(DataModel):
     def cdf(self, rows: Rows, datum: np.ndarray, process: np.ndarray, values: Any) -> np.ndarray:
         events, shape, scale = self.amounts(process, values)
         counts, stride = _counts(events, np.sqrt(events))
-        chances = stride * stats.poisson.pmf(counts, events[..., None])
+        chances = stride * scipy.stats.poisson.pmf(counts, events[..., None])
         above = special.gammaincc(counts * shape, (datum / scale)[..., None])
         return 1 - np.sum(chances * above, axis=-1)
 
