@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 import numba
 import numpy as np
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import get_numba_type, numba_funcify, numba_njit
 
@@ -23,6 +23,10 @@ class SolverOp(Op):
     def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
         """One value per output. They must not be views of the inputs or of kept arrays."""
         raise NotImplementedError
+
+    def weights_among(self, inputs: Sequence[Variable]) -> Sequence[Variable]:
+        """The inputs in which a long vector of free values would be a latent field's weights."""
+        return inputs
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: list[list[Any]]) -> None:
         values = self.compute(*inputs)

@@ -15,6 +15,10 @@ from swath.solvers.mars.terms import WEIGHT, count_terms, evaluate
 class _TableOp(SolverOp):
     """A table holds discrete choices, so nothing is differentiable in it."""
 
+    def weights_among(self, inputs: Any) -> list[Any]:
+        """None: a table's size is only a cap on the number of terms."""
+        return []
+
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         cure = "A MARS surface has a varying number of terms, so only pm.sample can fit it."
         return [grad_not_implemented(self, k, value, cure) for k, value in enumerate(inputs)]

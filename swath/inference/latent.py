@@ -10,7 +10,6 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
 
 from swath.custom_ops.base import SolverOp
-from swath.custom_ops.mars import SplineSurface
 from swath.inference.objective import interpreted_mode
 
 #: A latent field with this many free weights is refused.
@@ -25,8 +24,8 @@ def largest_field(model: pm.Model | None) -> tuple[str, int]:
     """The name and size of the largest latent field, or ("", 0).
 
     That is a vector of free values that a solver turns into a field, or whose scale is free too,
-    in its prior or by multiplication. Coefficients with a fixed prior are no field, nor is a
-    table of MARS terms, whose size is only a cap.
+    in its prior or by multiplication. Coefficients with a fixed prior are no field, nor is an
+    input that a solver does not count among its weights.
     """
     model = pm.modelcontext(model)
     free = set(model.free_RVs)
@@ -36,18 +35,18 @@ def largest_field(model: pm.Model | None) -> tuple[str, int]:
         return free.intersection(ancestors(variables))
 
     fields = {rv for rv in vectors if behind(*rv.owner.inputs)}
-    tables = set()
+    exempt = set()
     for node in applys_between([], [*model.basic_RVs, *model.potentials]) if vectors else ():
         op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-        if isinstance(op, SplineSurface):
-            tables.add(node.inputs[0])
-        elif isinstance(op, SolverOp):
-            fields |= behind(*node.inputs)
+        if isinstance(op, SolverOp):
+            weights = op.weights_among(node.inputs)
+            fields |= behind(*weights)
+            exempt |= set(node.inputs) - set(weights)
         elif isinstance(getattr(op, "scalar_op", op), Mul | TrueDiv | Dot):
             factors = [found for factor in node.inputs if (found := behind(factor))]
             if len(factors) > 1:
                 fields = fields.union(*factors)
-    sizes = [(rv.name, _size(rv)) for rv in vectors if rv in fields - tables]
+    sizes = [(rv.name, _size(rv)) for rv in vectors if rv in fields - exempt]
     return max(sizes, key=lambda pair: pair[1], default=("", 0))
 
 
