@@ -16,6 +16,8 @@ from swath.solvers.threads import thread_count
 
 R_HAT_LIMIT = 1.05
 LEAST_ESS = 100
+# Compiling the graph round a solver takes as long as interpreting it for about this many draws.
+_FEWEST_DRAWS_COMPILED = 1000
 
 
 def chain_problems(idata: xr.DataTree, names: Sequence[str] | None = None) -> list[str]:
@@ -131,7 +133,9 @@ def nuts(
     """Sample a model whose latent field is integrated out, by NUTS whitened at its mode."""
     if draws < 4 or tune < 0 or (chains is not None and chains < 1):
         raise ValueError("Sampling needs draws of at least 4, chains of at least 1, and tune >= 0.")
-    objective = Objective(model, start=start, compiled=True)
+    chains = chains or 2
+    is_long = chains * (tune + draws) >= _FEWEST_DRAWS_COMPILED
+    objective = Objective(model, start=start, compiled=is_long)
     mode = objective.find_mode(progressbar=progressbar)
     usable = mode.root is not None and mode.problem is None
     points, statistics = whitened_nuts(
@@ -140,7 +144,7 @@ def nuts(
         np.asarray(mode.root) if usable else 0.1 * np.eye(len(mode.point)),
         draws=draws,
         tune=tune,
-        chains=chains or 2,
+        chains=chains,
         target_accept=target_accept,
         rng=np.random.default_rng(random_seed),
         progressbar=progressbar,

@@ -22,6 +22,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from swath.custom_ops.base import SolverOp
+from swath.garbage import collection_paused
 from swath.inference.anchor import Anchor, visit_from
 from swath.inference.inexact import InexactClimber, TrustingClimber
 from swath.inference.mode import Climber, Mode, find_mode
@@ -132,7 +133,9 @@ class Objective:
 
         everything = {variable.name: variable for variable in model.unobserved_value_vars}
         self.names = list(get_default_varnames(everything, include_transformed=False))
-        with double_precision():
+        # No user sees this graph, so its variables need not record where they were made.
+        untraced = pytensor.config.change_flags(traceback__limit=0)
+        with double_precision(), untraced, collection_paused():
             graphs = [
                 rewrite_pregrad(model.logp(jacobian=jacobian)),
                 *map(everything.get, self.names),

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from swath.errors import ConvergenceWarning, DataWarning, warn
+from swath.garbage import collection_paused
 from swath.models.priors import decode_prior
 from swath.results.fit import Fit
 from swath.results.saving import read_fit
@@ -18,7 +19,8 @@ def model_class(name: str) -> Any:
     """The class of the model with this short name."""
     if name not in MODELS:
         raise ValueError(f"There is no model {name!r}; this swath has {', '.join(MODELS)}.")
-    return getattr(import_module(f"swath.models.{name}.model"), MODELS[name])
+    with collection_paused():
+        return getattr(import_module(f"swath.models.{name}.model"), MODELS[name])
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

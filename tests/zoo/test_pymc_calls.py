@@ -169,7 +169,8 @@ def test_a_fit_from_pm_sample_predicts_scores_and_saves(name, tmp_path):
     model = fitted(name).model
     options = {"chains": 1, "random_seed": 1, "compute_convergence_checks": False}
     steps = {"nuts_sampler": "pymc", "nuts": {"max_treedepth": 3, "early_max_treedepth": 3}}
-    idata = pm.sample(6, tune=6, model=model.pymc_model, **options, **steps, **UNCOMPILED)
+    with pytensor.config.change_flags(mode=interpreted_mode()):  # for the trace's own function
+        idata = pm.sample(6, tune=6, model=model.pymc_model, **options, **steps, **UNCOMPILED)
     with pytest.warns(swath.ConvergenceWarning, match="effective sample size"):
         fit = swath.Fit(model, idata)
     assert (fit.method, fit.converged) == ("bhm", False)
