@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import sub
 
 import numpy as np
 
@@ -93,13 +94,18 @@ class Cell:
     @cached_property
     def bounds(self) -> tuple[list[float], list[float]]:
         """The corners of the observations' own bounding box."""
-        least, most = np.minimum.reduce(self.positions, 1), np.maximum.reduce(self.positions, 1)
-        return least.tolist(), most.tolist()
+        # On the short rows of most cells, argmin takes a fraction of the time of min.
+        least, most = [], []
+        for axis in range(len(self.positions)):
+            values = self.positions[axis]
+            least.append(values.item(values.argmin()))
+            most.append(values.item(values.argmax()))
+        return least, most
 
     @cached_property
     def extents(self) -> list[float]:
         """The size of that box."""
-        return [most - least for least, most in zip(*self.bounds, strict=True)]
+        return list(map(sub, self.bounds[1], self.bounds[0]))
 
     def find_cut(self, axis: int, share: float) -> float:
         """A value between two observations that leaves about `share` of them at or below it."""
@@ -107,8 +113,8 @@ class Cell:
         values = self.positions[axis].copy()
         values.partition(wanted)
         below, above, pivot = values[:wanted], values[wanted:], values.item(wanted)
-        left, right = float(below.max(initial=-np.inf)), pivot
-        if not wanted or left == pivot:
+        left, right = below.item(below.argmax()) if wanted else pivot, pivot
+        if left == pivot:
             # Ties stay together, on the side that leaves the cut nearer to where it is wanted.
             below, above = below[below < pivot], above[above > pivot]
             cut_below = not len(above) or (
@@ -160,7 +166,8 @@ def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
     """
     axes = range(metric.space_axes)
     longest = max(cell.extents[: metric.space_axes], default=0.0)
-    if not longest:
+    margins = map(sub, (*cell.bounds[0], *cell.high), (*cell.low, *cell.bounds[1]))
+    if not longest or max(margins) <= _VOID * (longest / 3):
         return None
     (least, most), wide = cell.bounds, []
     spans = [max(extent, longest / 3) for extent in cell.extents]

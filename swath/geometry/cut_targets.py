@@ -58,8 +58,8 @@ def targets_along(cuts: Sequence[Boundary], metric: Metric, positions: np.ndarra
     """Positions as (axes, cuts, knots), for cuts with the same `axis`, `knots` and `across`."""
     axis, count, across = cuts[0].axis, cuts[0].knots, list(cuts[0].across)
     sample = positions.take([each.sample for each in cuts], axis=1)
-    low = np.transpose([each.low for each in cuts])[..., None]
-    high = np.transpose([each.high for each in cuts])[..., None]
+    low = np.array([each.low for each in cuts]).T[..., None]
+    high = np.array([each.high for each in cuts]).T[..., None]
     levels = _lattice(count, len(across) + 1)
     targets = np.empty((len(positions), len(cuts), count))
     targets[:] = [[each.cut] for each in cuts]
@@ -89,9 +89,12 @@ def _quantiles(
 ) -> np.ndarray:
     """Of each row's sample, pooled with its probes that are inside."""
     pools = np.sort(np.hstack([sample, np.where(inside, probes, np.inf)]), axis=1)
-    sizes, ranks = _SAMPLE + inside.sum(axis=1), np.arange(float(pools.shape[1]))
-    rows = zip(levels * sizes[:, None] - 0.5, sizes.tolist(), pools, strict=True)
-    return np.array([np.interp(wanted, ranks[:size], pool[:size]) for wanted, size, pool in rows])
+    sizes = _SAMPLE + inside.sum(axis=1, keepdims=True)
+    wanted = np.clip(levels * sizes - 0.5, 0, sizes - 1)
+    rank = wanted.astype(int)
+    below = np.take_along_axis(pools, rank, axis=1)
+    above = np.take_along_axis(pools, np.minimum(rank + 1, sizes - 1), axis=1)
+    return (above - below) * (wanted - rank) + below
 
 
 def _on_circles(

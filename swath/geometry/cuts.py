@@ -57,6 +57,7 @@ class Cutter:
         self.layout, self.metric, self.rng, self.on_split = layout, metric, rng, on_split
         self.plan = _planned_axes(layout, chart)
         self.counts = cache(layout.counts)
+        self.height = cache(lambda size: float(np.log2(size / layout.leaf_size)))
         self.nodes: list[Node] = []
         self.leaves: list[np.ndarray] = []
         self.next_row = self.cuts_made = 0
@@ -74,12 +75,11 @@ class Cutter:
 
     def grow(self, cell: Cell, depth: int) -> int:
         """Add the subtree of a cell, and return its root's index."""
-        assert self.layout.leaf_size
         rows = range(self.next_row, self.next_row + len(cell.rows))
         if not rows:
             return self.add(Node(cell.low, cell.high, rows, 0, np.inf))
         if self.plan is None:
-            height = float(np.log2(len(rows) / self.layout.leaf_size))
+            height = self.height(len(rows))
             axis = self.longest_axis(cell) if height > 0 else None
         else:
             while depth < len(self.plan) and not cell.extents[self.plan[depth]]:

@@ -17,10 +17,10 @@ from swath.geometry.space import EARTH_RADIUS_KM
 _BATCH = 256
 
 
-class _Wish(NamedTuple):
-    """The observations near a cut's targets, and as chart points the targets with none near."""
+class _Knots(NamedTuple):
+    """A cut's knots: the `rows` of observations, and `free` chart points where none is near."""
 
-    near: np.ndarray
+    rows: np.ndarray
     free: np.ndarray
 
 
@@ -58,8 +58,10 @@ class BoundaryKnots:
         where = slice(start, start + size), axis, cut, count, tuple(across), cell.low, cell.high
         self.cuts.append(Boundary(*where, gap, sample_of(cell.rows)))
 
-    def place(self, order: np.ndarray, mapper: Callable[..., Iterable]) -> list[np.ndarray]:
-        """Each cut's knots as chart points, given the order of the leaves."""
+    def place(
+        self, order: np.ndarray, mapper: Callable[..., Iterable]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The knots as chart points, cut by cut, and each cut's count, given the leaves' order."""
         pool = _Pool(self.positions, order, self.distinct)
         alike = defaultdict(list)
         for number, each in enumerate(self.cuts):
@@ -69,9 +71,19 @@ class BoundaryKnots:
         found = mapper(lambda batch: self._wishes([self.cuts[k] for k in batch], pool), batches)
         wishes = dict(zip(itertools.chain(*batches), itertools.chain(*found), strict=True))
         # An observation serves only the first cut that wants it, so this part goes in order.
-        return [self._knots(each, wishes.get(k), pool) for k, each in enumerate(self.cuts)]
+        chosen = [self._knots(each, wishes.get(k), pool) for k, each in enumerate(self.cuts)]
+        return self._gathered(chosen)
 
-    def _wishes(self, cuts: Sequence[Boundary], pool: "_Pool") -> list[_Wish]:
+    def _gathered(self, chosen: Sequence[_Knots]) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.array([(len(rows), free.shape[1]) for rows, free in chosen], dtype=int)
+        is_free = np.repeat(np.tile([False, True], len(chosen)), sizes.ravel())
+        knots = np.empty((len(self.points), len(is_free)))
+        if chosen:
+            knots[:, ~is_free] = self.points[:, np.concatenate([each.rows for each in chosen])]
+            knots[:, is_free] = np.concatenate([each.free for each in chosen], axis=1)
+        return knots, sizes.reshape(-1, 2).sum(axis=1)
+
+    def _wishes(self, cuts: Sequence[Boundary], pool: "_Pool") -> list[_Knots]:
         metric, axis, count = self.metric, cuts[0].axis, cuts[0].knots
         in_time = axis >= metric.space_axes
         cuts = [self._settled(each, pool) for each in cuts]
@@ -93,7 +105,7 @@ class BoundaryKnots:
         moved = metric.move(self.points[:, rows[owner, column][differs]], free[:, differs])
         return list(
             map(
-                _Wish,
+                _Knots,
                 _pieces(near[is_new], is_new.sum(axis=1)),
                 _pieces(moved, np.bincount(owner[differs], minlength=len(cuts))),
             )
@@ -106,21 +118,21 @@ class BoundaryKnots:
         times = pool.positions[boundary.axis, boundary.span]
         return boundary._replace(cut=times[times <= boundary.cut].max())
 
-    def _knots(self, boundary: Boundary, wish: _Wish | None, pool: "_Pool") -> np.ndarray:
+    def _knots(self, boundary: Boundary, wish: _Knots | None, pool: "_Pool") -> _Knots:
         """At most as many knots as the cut wants."""
         count = boundary.knots
         if boundary.cut == np.inf:
             anywhere = boundary._replace(cut=pool.positions[boundary.axis, boundary.span.start])
-            return self.points[:, pool.take_closest(anywhere, 1)]
+            return _Knots(pool.take_closest(anywhere, 1), self.points[:, :0])
         if wish is None or count >= pool.unused_in(boundary.span):
-            return self.points[:, pool.take_closest(boundary, count)]
-        rows, free = pool.take(wish.near), wish.free
+            return _Knots(pool.take_closest(boundary, count), self.points[:, :0])
+        rows, free = pool.take(wish.rows), wish.free
         if 2 * (many := free.shape[1]) > count:
             # The cut runs mostly through a void, so make sure of where it does meet the data.
             free = free[:, np.linspace(0, many - 1, max(many - 2, 0)).astype(int)]
         if spare := count - len(rows) - free.shape[1]:
             rows = np.concatenate([rows, pool.take_closest(self._settled(boundary, pool), spare)])
-        return np.concatenate([self.points.take(rows, axis=1), free], axis=1)
+        return _Knots(rows, free)
 
 
 def _pieces(values: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
@@ -154,9 +166,9 @@ class _Pool:
         unused, rows = self.unused[span], self.order[span]
         if self.unused_in(span) <= count:
             return self.take(np.sort(rows[unused]))
-        distance = np.where(
-            unused, np.abs(self.positions[boundary.axis, span] - boundary.cut), np.inf
-        )
+        distance = self.positions[boundary.axis, span] - boundary.cut
+        np.abs(distance, out=distance)
+        distance[~unused] = np.inf
         close = (distance <= np.partition(distance, count - 1)[count - 1]).nonzero()[0]
         close = close[np.lexsort([rows[close], distance[close]])[:count]]
         unused[close] = False

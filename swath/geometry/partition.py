@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from swath.garbage import collection_paused
 from swath.geometry.cells import Metric, among_least, box_distance
 from swath.geometry.chart import Chart, as_locations
 from swath.geometry.cuts import FEW_TIMES, Cutter, Node
@@ -89,6 +90,7 @@ class Partition:
         return order, spans
 
 
+@collection_paused()
 def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map) -> Partition:
     """Cut the locations until each leaf is small, place knots, and hand them down the tree.
 
@@ -110,17 +112,18 @@ def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map)
         placer = BoundaryKnots(metric, points, positions)
         cutter = Cutter(layout, chart, metric, rng, placer.add)
         (nodes, order), _ = mapper(call, [partial(cutter.cut, positions), placer.index_places])
-        knots = placer.place(order, mapper)
+        knots, counts = placer.place(order, mapper)
     else:
         wanted = points[:, :0] if layout.knot_scheme == "cube" else None
         if layout.prediction_sites is not None:
             wanted = chart.points(layout.prediction_sites)
         placer = FillingKnots(metric, points, wanted, rng)
         nodes, order = Cutter(layout, chart, metric, rng, placer.add).cut(positions)
-        knots = placer.knots
+        knots = np.hstack([points[:, :0], *placer.knots])
+        counts = np.array([each.shape[1] for each in placer.knots], dtype=int)
 
-    sites = np.hstack([points.take(order, axis=1), *knots])
-    starts = np.cumsum([len(order)] + [each.shape[1] for each in knots]).tolist()
+    sites = np.hstack([points.take(order, axis=1), knots])
+    starts = np.append(len(order), counts).cumsum().tolist()
     knot_positions = np.ascontiguousarray(metric.positions(sites[:, len(order) :]))
     choose = partial(_links, positions, knot_positions)
     return Partition(layout, chart, metric, _regions(nodes, starts, choose, mapper), order, sites)
@@ -170,8 +173,8 @@ def _links(
         knots[kept] = np.concatenate(fronts) - positions.shape[1]
         distance = box_distance(
             knot_positions.take(knots, axis=1),
-            np.transpose([node.low for node in nodes])[..., None],
-            np.transpose([node.high for node in nodes])[..., None],
+            np.array([node.low for node in nodes]).T[..., None],
+            np.array([node.high for node in nodes]).T[..., None],
             positions[:, [node.first for node in nodes], None],
         )
         kept &= among_least(np.where(kept, distance, np.inf), counts)

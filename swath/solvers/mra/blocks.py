@@ -155,23 +155,23 @@ def cut_into_blocks(partition: Partition, extras: int) -> list[list[Block]]:
 
 def _block(partition: Partition, indices: range, children: tuple[int, ...], extras: int) -> Block:
     regions = partition.regions
-    table = np.zeros((len(indices), TAPE + 1), dtype=np.int64)
-    links = [np.empty(0, dtype=np.int32)]
+    entries, links = [], [np.empty(0, dtype=np.int32)]
     depths = dict.fromkeys(regions[indices[0]].children, 0)
     front_start = link_start = 0
-    for row, index in zip(table, indices, strict=True):
+    for index in indices:
         region = regions[index]
         below = [regions[child].link for child in region.children]
         sizes = [len(link) for link in below] or [-1, -1]
         own = len(region.front) - len(region.link)
-        row[:TAPE] = len(region.link), own, front_start, link_start, *sizes
+        entries.append((len(region.link), own, front_start, link_start, *sizes, 0))
         links += below
         front_start += len(region.front)
         link_start += sum(sizes) if below else 0
         depths[index] = max((depths[child] + 1 for child in region.children), default=0)
+    table = np.array(entries, dtype=np.int64)
     table[1:, TAPE] = np.cumsum(_tape_sizes(table, extras))[:-1]
     all_fronts = np.concatenate([regions[index].front for index in indices])
-    site_ids, fronts = np.unique(all_fronts, return_inverse=True)
+    site_ids, fronts = _numbered(all_fronts)
     # The spare entry is where a last region with no sites of its own would have its first.
     fronts = np.append(fronts, 0)
     sites = partition.sites.take(site_ids, axis=1)
@@ -182,6 +182,16 @@ def _block(partition: Partition, indices: range, children: tuple[int, ...], extr
     rows = range(0) if children else regions[indices[-1]].rows
     own_rows = slice(rows.start, rows.stop)
     return Block(tree, indices, site_ids, own_rows, children, depths[indices[-1]])
+
+
+def _numbered(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct sites in order, and each entry's place among them."""
+    # Fronts are made of rising runs, which a stable sort merges far faster than np.unique sorts.
+    order = np.argsort(sites, kind="stable")
+    is_new = np.diff(sites[order], prepend=-1) > 0
+    places = np.empty_like(order)
+    places[order] = np.cumsum(is_new) - 1
+    return sites[order[is_new]], places
 
 
 def _tape_sizes(table: np.ndarray, extras: int) -> np.ndarray:
