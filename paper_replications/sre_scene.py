@@ -6,7 +6,6 @@ from functools import cache
 import arviz as az
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy.spatial.distance import cdist
 
 import swath
@@ -56,25 +55,11 @@ class Scene:
         )
 
     def truth(self) -> dict[str, object]:
-        """The true parameters, at which the paper starts EM."""
+        """The true parameters, at which the paper starts EM and centres its priors."""
         return {
             "coefficients": COEFFICIENTS,
             "fine_scale_sd": FINE_SCALE_SD,
             "basis_covariance": self.cov,
-        }
-
-    def paper_priors(self, data: pd.DataFrame) -> dict[str, object]:
-        """The priors of Appendix D, which are centred on the truth."""
-        seen = data.dropna()
-        x, coefficients = np.column_stack([np.ones(len(seen)), seen["s2"]]), COEFFICIENTS
-        for _ in range(25):  # a plain Poisson GLM, for its standard errors
-            mean = np.exp(x @ coefficients)
-            variance = np.linalg.inv(x.T @ (mean[:, None] * x))
-            coefficients = coefficients + (variance @ x.T @ (seen["count"] - mean)).clip(-1, 1)
-        return {
-            "coefficients": pm.Normal.dist(COEFFICIENTS, np.sqrt(3 * np.diag(variance))),
-            "fine_scale_sd": pm.Uniform.dist(0, 10 * FINE_SCALE_SD),
-            "basis_covariance": swath.GivensCovariance.dist(self.basis.resolution, centre=self.cov),
         }
 
 

@@ -42,9 +42,11 @@ class _GivensOp(SolverOp):
         return [self._shape(shapes[0])]
 
     def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
+        single = inputs[0].ndim == (1 if self.signature.startswith("(m)") else 2)
+        function = self.core if single else np.vectorize(self.core, signature=self.signature)
         # A diverging trajectory reaches coordinates that overflow; the sampler rejects them.
         with np.errstate(all="ignore"):
-            return [np.vectorize(self.core, signature=self.signature)(*inputs)]
+            return [function(*inputs)]
 
 
 class GivensMatrix(_GivensOp):

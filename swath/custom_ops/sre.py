@@ -12,6 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from swath.custom_ops.base import SolverOp
 from swath.solvers.families.family import Family, Rows, Terms
+from swath.solvers.sre.covariance import StructuredCovariance
 from swath.solvers.threads import map_threads, row_blocks
 
 
@@ -75,3 +76,52 @@ class CollapsedLogLikelihood(SolverOp):
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
             return refused
         return [refused[0], cotangents[0] * outputs[1], (outputs[2] * cotangents[0]).sum(axis=1)]
+
+
+class StructuredMatrix(SolverOp):
+    """K from the sds, ranges and time ranges of the resolutions."""
+
+    __props__ = ("covariance",)
+
+    def __init__(self, covariance: StructuredCovariance) -> None:
+        self.covariance = covariance
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(x).astype("float64") for x in inputs]
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=self._shape)])
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.covariance.size, self.covariance.size
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[tuple[int, int]]:
+        return [self._shape]
+
+    def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
+        # A diverging trajectory reaches values that overflow; the sampler rejects them.
+        with np.errstate(all="ignore"):
+            return [self.covariance.matrix(*inputs)]
+
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
+        gradients: Any = _StructuredPullback(self.covariance)(*inputs, cotangents[0])
+        return [gradients[row] for row in range(3)]
+
+
+class _StructuredPullback(StructuredMatrix):
+    pullback = SolverOp.pullback
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return 3, len(self.covariance.levels)
+
+    def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
+        with np.errstate(all="ignore"):
+            return [self.covariance.pullback(*inputs)]

@@ -28,6 +28,24 @@ class BasisMatrix:
         sparse.sum_duplicates()
         return cls(sparse, np.zeros(sparse.shape[1]))
 
+    @classmethod
+    def stack(cls, blocks: list["BasisMatrix"]) -> "BasisMatrix":
+        """Blocks of rows as one matrix. The list is emptied, which halves the peak memory."""
+        if len(blocks) == 1 and blocks[0].sparse.indices.dtype == np.int32:
+            return blocks.pop()
+        shift = blocks[0].shift
+        counts = np.concatenate([[0], *(np.diff(block.sparse.indptr) for block in blocks)])
+        total = int(counts.sum())
+        index_type = np.int32 if total < 2**31 else np.int64
+        values, columns = np.empty(total), np.empty(total, dtype=index_type)
+        while blocks:
+            block = blocks.pop().sparse
+            entries = slice(total - block.nnz, total)
+            values[entries], columns[entries] = block.data, block.indices
+            total -= block.nnz
+        pointers = np.cumsum(counts, dtype=index_type)
+        return cls(csr_array((values, columns, pointers), (len(counts) - 1, len(shift))), shift)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.sparse.shape
@@ -54,7 +72,11 @@ class BasisMatrix:
     def transpose_dot(self, values: np.ndarray) -> np.ndarray:
         """S' v, for a vector or for a matrix with n rows."""
         if values.ndim > 1:
-            return self.sparse.T @ values - np.outer(self.shift, values.sum(axis=0))
+            if len(values) != self.shape[0]:
+                raise ValueError(f"values has {len(values)} rows, but there are {self.shape[0]}.")
+            totals = np.zeros((self.shape[1] + 1, values.shape[1]))
+            _add_matrix_rows(*self._arrays(), np.require(values, float, "CW"), totals)
+            return totals[:-1] - np.outer(self.shift, totals[-1])
         total = np.zeros(self.shape[1])
         _add_rows(*self._arrays(), self._per_row(values), total)
         return total - self.shift * values.sum()
@@ -104,6 +126,21 @@ def _add_rows(
     for i in range(len(w)):
         for a in range(pointers[i], pointers[i + 1]):
             out[columns[a]] += w[i] * data[a]
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _add_matrix_rows(
+    pointers: np.ndarray, columns: np.ndarray, data: np.ndarray, v: np.ndarray, out: np.ndarray
+) -> None:
+    """The last row of `out` gets the plain sum."""
+    last = len(out) - 1
+    for i in range(len(v)):
+        for k in range(v.shape[1]):
+            out[last, k] += v[i, k]
+        for a in range(pointers[i], pointers[i + 1]):
+            j, value = columns[a], data[a]
+            for k in range(v.shape[1]):
+                out[j, k] += value * v[i, k]
 
 
 @njit(nogil=True, cache=True)

@@ -117,21 +117,12 @@ class Basis:
         -------
         A sparse matrix (point, function) that `LowRankNormal` takes. `toarray()` makes it dense.
         """
-        blocks = list(self.raw_blocks(xy, data))
-        counts = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
-        total = int(counts.sum())
-        index_type = np.int32 if total < 2**31 else np.int64
-        values, columns = np.empty(total), np.empty(total, dtype=index_type)
-        # Letting go of each block once it is copied halves the peak memory.
-        while blocks:
-            block = blocks.pop()
-            entries = slice(total - block.nnz, total)
-            np.divide(block.data, self.sd[block.indices], out=values[entries])
-            columns[entries] = block.indices
-            total -= block.nnz
-        pointers = np.cumsum(counts, dtype=index_type)
-        matrix = sparse.csr_array((values, columns, pointers), (len(counts) - 1, self.size))
-        return BasisMatrix(matrix, self.mean / self.sd)
+        shift, blocks = self.mean / self.sd, []
+        for block in self.raw_blocks(xy, data):
+            values = block.data / self.sd[block.indices]
+            scaled = sparse.csr_array((values, block.indices, block.indptr), block.shape)
+            blocks.append(BasisMatrix(scaled, shift))
+        return BasisMatrix.stack(blocks or [BasisMatrix(sparse.csr_array((0, self.size)), shift)])
 
     def unreached(self, xy: np.ndarray, covered: np.ndarray) -> np.ndarray:
         """Which of `xy` are over a spacing from the finest bisquares, and from all `covered`."""
@@ -188,15 +179,23 @@ class Basis:
         if absent := [name for name in self.columns if data is None or name not in data]:
             raise ValueError(f"The basis needs the columns {absent}. Add them to the data.")
         named = {name: np.asarray(data[name]) for name in self.columns}
+        parts, kept = self._parts_in_use()
         for start in range(0, len(points), _BLOCK_ROWS):
             rows = slice(start, start + _BLOCK_ROWS)
             values = {name: column[rows] for name, column in named.items()}
-            pieces = [part.evaluate(points[rows], values) for part in self.parts]
+            pieces = [part.evaluate(points[rows], values) for part in parts]
             block = pieces[0] if len(pieces) == 1 else sparse.hstack(pieces, format="csr")
-            if not np.array_equal(self.kept, np.arange(block.shape[1])):
-                block = block[:, self.kept]
+            if not np.array_equal(kept, np.arange(block.shape[1])):
+                block = block[:, kept]
             block.sum_duplicates()
             yield block
+
+    def _parts_in_use(self) -> tuple[list[Part], np.ndarray]:
+        """The parts that have a kept function, and `kept` as numbered among those alone."""
+        sizes = [len(part.resolution) for part in self.parts]
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        used = np.unique(owner[self.kept])
+        return [self.parts[at] for at in used], (np.cumsum(np.isin(owner, used)) - 1)[self.kept]
 
 
 def _encode(instance: Any) -> dict[str, Any]:

@@ -44,7 +44,10 @@ def chain_problems(idata: xr.DataTree, names: Sequence[str] | None = None) -> li
         )
     if least < LEAST_ESS:
         problems.append(f"the effective sample size of {ess.idxmin()} is {least:.0f}; raise draws=")
-    if divergences > 0.005 * posterior.sizes["chain"] * posterior.sizes["draw"]:
+    transitions = posterior.sizes["chain"] * posterior.sizes["draw"]
+    if divergences and "n_steps" in idata["sample_stats"]:  # a move of another kind takes none
+        transitions = int(np.count_nonzero(idata["sample_stats"]["n_steps"]))
+    if divergences > 0.005 * transitions:
         problems.append(f"{divergences} transitions diverged; raise target_accept=")
     return problems
 

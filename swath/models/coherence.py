@@ -60,6 +60,8 @@ class Coherence:
 
     def warn_of_gaps(self, rows: Rows, averaging: sparse.csr_array) -> None:
         """If some regions, the rows of `averaging`, have few observed places."""
+        if np.array_equal(rows.xy, self.observed.xy):
+            return
         unobserved = ~_places(rows).isin(_places(self.observed)).to_numpy()
         mostly = averaging @ unobserved.astype(float) > 0.5
         if gaps := np.count_nonzero(mostly & (np.diff(averaging.indptr) > 1)):

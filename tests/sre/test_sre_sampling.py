@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sre_reference import collapsed, fitted, model_of, scene
 
+import swath
 from swath.inference.objective import Objective, interpreted_mode
+from swath.models.priors import prior_parameters
 from swath.solvers.families.exponential import Poisson
 
 PRIORS = {
@@ -69,7 +71,10 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(method):
     weights = special.softmax(log_likelihood(level + west, level + east, fine))
 
     options = {"draws": 3500} if method == "inla" else {"draws": 4000, "tune": 100}
-    posterior = fitted(two_regions(priors=PRIORS), method, **options).idata["posterior"]
+    idata = fitted(two_regions(priors=PRIORS), method, **options).idata
+    posterior = idata["posterior"]
+    if method == "bhm":  # both kinds of move were made
+        assert 0 < np.mean(idata["sample_stats"]["n_steps"] > 0) < 0.2
     assert_follows(posterior["coefficients"].values, level, weights)
     assert_follows(posterior["basis_weights"].values[..., 0], west, weights)
     assert_follows(np.log(posterior["basis_sd"].values), np.log(sd), weights)
@@ -89,6 +94,27 @@ def test_bhm_with_the_givens_prior_recovers_the_field():
     )
     with pytest.raises(ValueError, match="'ehm' or 'bhm'"):
         model.fit("inla")
+
+
+@pytest.mark.parametrize("centre", [True, {"coefficients": [0.5, 0.4], "fine_scale_sd": 0.25}])
+def test_the_papers_priors_are_those_of_appendix_d(centre, tmp_path):
+    data = scene("poisson", 300)
+    fitted(model_of(data, "poisson", resolutions=(1,), paper_priors=centre)).save(tmp_path / "a.nc")
+    model = swath.load(tmp_path / "a.nc").model
+    assert (model.covariance, model.paper_priors) == ("unstructured", centre)
+    if centre is True:
+        first = fitted(model_of(data, "poisson", resolutions=(1,))).idata["posterior"]
+        centre = {name: first[name].values[0, 0] for name in ("coefficients", "fine_scale_sd")}
+
+    x, beta = np.c_[np.ones(300), data["x"]], np.zeros(2)
+    for _ in range(20):
+        cov = np.linalg.inv(x.T * np.exp(x @ beta) @ x)
+        beta += cov @ x.T @ (data["z"] - np.exp(x @ beta))
+    priors = model._hierarchy.field.chosen_priors
+    mean, sd = prior_parameters(priors["coefficients"])
+    assert_allclose([mean, sd], [centre["coefficients"], np.sqrt(3 * np.diag(cov))], rtol=5e-3)
+    assert_allclose(prior_parameters(priors["fine_scale_sd"]), [0, 10 * centre["fine_scale_sd"]])
+    assert isinstance(priors["basis_covariance"].owner.op, swath.GivensCovariance)
 
 
 def test_the_pymc_model_has_the_density_of_the_hierarchy():

@@ -29,7 +29,7 @@ def measure(run: Run) -> Iterator[dict]:
     data = scene.draw(1)[:: 23 if run.quick else 1]
     seen = data["count"].notna().to_numpy()
     runs = {
-        BAYES: {"covariance": "unstructured", "priors": scene.paper_priors(data)},
+        BAYES: {"covariance": "unstructured", "paper_priors": scene.truth()},
         "structured inla": {},
         "structured ehm": {},
         PLUG_IN: {"covariance": "unstructured"},

@@ -58,9 +58,9 @@ def measure(run: Run) -> Iterator[dict]:
         data = scene.draw(1, size).dropna()
         # The Givens prior takes too long to compile for a quick run.
         for method in ("ehm",) if run.quick else ("ehm", "bhm"):
-            priors = scene.paper_priors(data) if method == "bhm" else None
+            priors = scene.truth() if method == "bhm" else False
             started = time.process_time()
-            model = scene.model(data, covariance="unstructured", priors=priors)
+            model = scene.model(data, covariance="unstructured", paper_priors=priors)
             draws = weights(model, method, run.quick)
             hours = (time.process_time() - started) / 3600
             yield {"n": size, "method": method, **scale_reduction(draws), "hours": hours}

@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from swath.inference.sre.hierarchy import Setting
+from swath.inference.sre.hierarchy import Point
 from swath.solvers.sre.surrogate import Surrogate
 
 _QUARTER_TURN = math.pi / 2
@@ -28,21 +28,18 @@ _TARGET_ACCEPTANCE = 0.8
 class ParameterMoves(Protocol):
     """A Markov kernel on the parameters that is reversible under the surrogate posterior."""
 
-    def start(self, rng: np.random.Generator) -> Any:
+    def start(self, rng: np.random.Generator) -> Point:
         """A point drawn from about that posterior."""
 
-    def propose(self, point: Any, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+    def propose(self, point: Point, rng: np.random.Generator) -> tuple[Point, dict[str, Any]]:
         """The next point, which may be `point` itself, and statistics of the move."""
-
-    def setting(self, point: Any) -> Setting: ...
 
 
 @dataclass(frozen=True, eq=False)
 class _Frame:
     """The parameters, and the m and L that they imply."""
 
-    point: Any
-    setting: Setting
+    point: Point
     mean: np.ndarray
     root: np.ndarray
 
@@ -74,7 +71,7 @@ class WeightChain:
 
     def residual(self) -> float:
         """R at the current state: the log importance weight of an uncorrected draw."""
-        return self._residual(self.weights, self.state.frame.setting.values)[0]
+        return self._residual(self.weights, self.state.frame.point.setting.values)[0]
 
     def tune(self, iterations: int, tick: Callable[[], None]) -> None:
         """Move into the posterior while choosing how many steps make a quarter turn."""
@@ -92,11 +89,12 @@ class WeightChain:
         """Move the parameters and then the weights, and return statistics of both moves."""
         here = self.state
         point, statistics = self.moves.propose(here.frame.point, self.rng)
+        acceptance = 1.0
         if point is not here.frame.point:
             there = self._state(self._frame(point), here.u)
-            statistics["parameters_acceptance"] = self._accept(
-                there, there.residual - here.residual
-            )
+            acceptance = self._accept(there, there.residual - here.residual)
+        if len(point.vector):
+            statistics["parameters_acceptance"] = acceptance
         if self.corrected:
             return statistics | self._move_weights()
         self.state = self._state(self.state.frame, self.rng.standard_normal(len(here.u)))
@@ -130,9 +128,8 @@ class WeightChain:
             self.state = there
         return acceptance
 
-    def _frame(self, point: Any) -> _Frame:
-        setting = self.moves.setting(point)
-        return _Frame(point, setting, *self.surrogate.conditional(*setting[1:]))
+    def _frame(self, point: Point) -> _Frame:
+        return _Frame(point, *self.surrogate.conditional(*point.setting[1:]))
 
     def _residual(self, weights: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
         exact, gradient = self.surrogate.problem.log_likelihood(weights, values)
@@ -142,6 +139,6 @@ class WeightChain:
     def _state(self, frame: _Frame, u: np.ndarray) -> _State:
         if not self.corrected:
             return _State(frame, u, 0.0, u)
-        residual, gradient = self._residual(frame.weights(u), frame.setting.values)
+        residual, gradient = self._residual(frame.weights(u), frame.point.setting.values)
         force = solve_triangular(frame.root, gradient, lower=True, check_finite=False)
         return _State(frame, u, residual, force)

@@ -20,6 +20,8 @@ from swath.inference.progress import progress
 from swath.inference.sre.hierarchy import ParameterModel, Priors, Setting, SurrogateMarginal
 from swath.solvers.sre.expansion import expected_expansion
 from swath.solvers.sre.laplace import Laplace, find_weights
+from swath.solvers.sre.start import rough_weights
+from swath.solvers.sre.surrogate import Surrogate
 
 # How far one M-step may move a parameter, on the log scale, before the expansion is redone.
 _TRUST = 1.0
@@ -30,11 +32,16 @@ _FAR = 200.0
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Where EM stopped. `problem` says why, if it had not converged."""
+    """Where EM stopped. `problem` says why, if it had not converged.
 
+    `parameters` has the priors' density alone, and `surrogate` is the last expansion.
+    """
+
+    point: np.ndarray
     setting: Setting
     laplace: Laplace
     parameters: ParameterModel
+    surrogate: Surrogate
     history: xr.Dataset
     problem: str | None
 
@@ -73,22 +80,25 @@ def expectation_maximisation(
 
     def e_step(point: np.ndarray, guess: np.ndarray) -> _Iterate:
         marginal.surrogate = None
-        log_prior, setting = parameters.at(point)
+        _, log_prior, setting = parameters.at(point)
         laplace = find_weights(problem, setting.basis_cov, setting.values, guess)
         objective = laplace.log_likelihood - laplace.penalty + log_prior
         return _Iterate(point, setting, laplace, objective)
 
-    def iterate(now: _Iterate, far: bool) -> _Iterate | None:
+    def iterate(now: _Iterate, surrogate: Surrogate) -> _Iterate | None:
         """The next iterate, or None if no step along the M-step's direction gains anything."""
-        surrogate = marginal.surrogate = expected_expansion(problem, now.laplace, far)
+        marginal.surrogate = surrogate
+        # The surrogate tells how the mode will move, which spares a pass over the data.
+        misfit = now.laplace.weights - surrogate.conditional(*now.setting[1:])[0]
         if unstructured is not None:
             mean = now.laplace.weights[:r]
             free.set_value(np.outer(mean, mean) + now.laplace.basis_cov)
         step, promised = _m_step(parameters, now.point)
         for _ in range(_HALVINGS):
-            values = parameters.at(now.point + step)[1].values
+            _, basis_cov, values = parameters.at(now.point + step).setting
             stretch = surrogate.coordinates.stretch(values)[0]
-            following = e_step(now.point + step, stretch * now.laplace.weights)
+            guess = surrogate.conditional(basis_cov, values)[0] + stretch * misfit
+            following = e_step(now.point + step, guess)
             if following.objective >= now.objective:
                 return following
             if promised < tolerance:
@@ -96,14 +106,17 @@ def expectation_maximisation(
             step, promised = step / 3, promised / 3
         return None
 
-    now = e_step(parameters.objective.start, weights)
+    first = parameters.at(parameters.objective.start)
+    now = e_step(first.vector, rough_weights(problem, *first.setting[1:], weights))
     records, settled = [_record(now, r)], False
     with progress("EM", None, progressbar) as tick:
         while not settled and len(records) <= max_iterations:
             far = len(records) < 2 or now.objective - records[-2]["objective"] > _FAR
-            following = iterate(now, far)
+            surrogate = expected_expansion(problem, now.laplace, far)
+            following = iterate(now, surrogate)
             if following is None and far:
-                following = iterate(now, False)
+                surrogate = expected_expansion(problem, now.laplace)
+                following = iterate(now, surrogate)
             settled = following is None or following.objective - now.objective < tolerance
             if following is not None:
                 now = following
@@ -115,7 +128,8 @@ def expectation_maximisation(
         trouble = f"EM was still climbing after {max_iterations} iterations; raise max_iterations="
     elif not now.laplace.converged:
         trouble = "the mode of the basis weights was not found; tighten the priors"
-    return Estimate(now.setting, now.laplace, parameters, _history(records, parameters), trouble)
+    history = _history(records, parameters)
+    return Estimate(now.point, now.setting, now.laplace, parameters, surrogate, history, trouble)
 
 
 def _m_step(parameters: ParameterModel, point: np.ndarray) -> tuple[np.ndarray, float]:

@@ -16,14 +16,14 @@ from swath.inference.progress import progress
 from swath.inference.sre.chain import ParameterMoves, WeightChain
 from swath.inference.sre.em import Estimate
 from swath.inference.sre.hierarchy import ParameterModel, Priors, SurrogateMarginal
-from swath.inference.sre.moves import ImportanceResampling, Nuts, PlugIn
+from swath.inference.sre.moves import ImportanceResampling, NutsAndJumps, PlugIn
 from swath.inference.verdict import record_verdict
 from swath.solvers.sre.expansion import averaged_expansion
 from swath.solvers.sre.laplace import find_weights, inverse_from_root
 from swath.solvers.sre.problem import Problem
 from swath.solvers.sre.surrogate import Surrogate
 
-_PILOT_DRAWS = 40
+_FEWEST_PILOT_DRAWS, _PILOT_DRAWS = 12, 40
 # Draws from the surrogate stand uncorrected if their log importance weights vary this little. At
 # an sd of 0.5 the whole joint distribution is within about 0.125 nats of the posterior.
 _NEGLIGIBLE_SD, _TOLERABLE_SD = 0.05, 0.5
@@ -92,7 +92,7 @@ def full_bayes(
     """MCMC on everything. `estimate` only centres the surrogate, so its K may have another form."""
     surrogate, parameters = _under_surrogate(hierarchy, estimate)
     draws = sampling.draws * sampling.chains
-    moves = Nuts(parameters, tune, draws, target_accept, sampling.rng, sampling.progressbar)
+    moves = NutsAndJumps(parameters, tune, draws, target_accept, sampling.rng, sampling.progressbar)
     idata, problems = _sample(surrogate, moves, parameters, sampling)
     return record_verdict(idata, problems)
 
@@ -104,12 +104,14 @@ def _under_surrogate(hierarchy: Priors, estimate: Estimate) -> tuple[Surrogate, 
     return surrogate, ParameterModel(hierarchy, marginal, setting.named)
 
 
-def _log_weight_sd(chain: WeightChain) -> float:
+def _log_weight_sd(chain: WeightChain, limit: float) -> float:
+    """From a pilot, which stops once the sd is plainly above or below `limit`."""
     residuals = []
     for _ in range(_PILOT_DRAWS):
         chain.advance()
         residuals.append(chain.residual())
-        if np.ptp(residuals) > 20 * _TOLERABLE_SD:
+        small = len(residuals) >= _FEWEST_PILOT_DRAWS and np.std(residuals) < limit / 3
+        if small or np.ptp(residuals) > 20 * limit:
             break
     return float(np.nan_to_num(np.std(residuals, ddof=1), nan=np.inf))
 
@@ -121,8 +123,9 @@ def _sample(
     rng, design = sampling.rng, surrogate.problem.design
     visits = len(design) * sampling.draws * sampling.chains
     costly = visits > _COSTLY_ROW_VISITS
-    spread = _log_weight_sd(WeightChain(surrogate, moves, False, rng))
-    corrected = sampling.exact or spread > (_TOLERABLE_SD if costly else _NEGLIGIBLE_SD)
+    limit = _TOLERABLE_SD if costly else _NEGLIGIBLE_SD
+    spread = _log_weight_sd(WeightChain(surrogate, moves, False, rng), limit)
+    corrected = sampling.exact or spread > limit
     warm_up = (30 if costly else 100) * corrected
     chains = [WeightChain(surrogate, moves, corrected, rng) for _ in range(sampling.chains)]
     idata, problems = _collect(chains, parameters, sampling, warm_up, thin=1)
@@ -180,7 +183,7 @@ def _run(
         statistics.append([chain.advance() for _ in range(thin)][-1])
         weights = chain.weights
         drawn = {"basis_weights": weights[:r], "coefficients": weights[r:]}
-        kept.append(drawn | chain.state.frame.setting.named)
+        kept.append(drawn | chain.state.frame.point.setting.named)
         tick()
     return kept, statistics
 

@@ -41,6 +41,14 @@ class Setting(NamedTuple):
     values: np.ndarray
 
 
+class Point(NamedTuple):
+    """A setting, with its place on the unconstrained scale and the log density there."""
+
+    vector: np.ndarray
+    log_density: float
+    setting: Setting
+
+
 @dataclass(eq=False)
 class SurrogateMarginal:
     """The likelihood of K and the family's parameters; flat while there is no surrogate."""
@@ -77,16 +85,15 @@ class ParameterModel:
         self.objective = Objective(self.model, start={n: start[n] for n in free if n in start})
         if (
             not np.isfinite(self.objective.start).all()
-            or self.at(self.objective.start)[0] == -np.inf
+            or self.at(self.objective.start).log_density == -np.inf
         ):
             # A user's prior may rule the starting values out.
             self.objective = Objective(self.model)
 
-    def at(self, point: np.ndarray) -> tuple[float, Setting]:
-        """The log density and the parameters at `point`."""
-        log_density, named = self.objective.value_and_variables(point)
+    def at(self, vector: np.ndarray) -> Point:
+        log_density, named = self.objective.value_and_variables(vector)
         named.pop("unused", None)
-        return log_density, Setting(named, named.pop("K"), named.pop("values"))
+        return Point(vector, log_density, Setting(named, named.pop("K"), named.pop("values")))
 
     def dataset(self, arrays: Mapping[str, np.ndarray], leading: tuple[str, ...]) -> xr.Dataset:
         """Stacked values of the parameters and the weights, with their dims and coords."""

@@ -1,5 +1,6 @@
-"""How the parameters move under each method: not at all, by importance sampling, or by NUTS."""
+"""How the parameters move under each method: not at all, by importance sampling, or by MCMC."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,18 @@ from swath.inference.importance import importance_sample
 from swath.inference.mode import find_mode
 from swath.inference.objective import interpreted_mode
 from swath.inference.progress import progress
-from swath.inference.sre.hierarchy import ParameterModel, Setting
+from swath.inference.sre.hierarchy import ParameterModel, Point, Setting
 
 # Up to this many parameters, the curvature at the mode serves NUTS as its mass matrix.
 _FEW_PARAMETERS = 60
 _WORTH_COMPILING = 600
 _NUTS_STATISTICS = {"diverging": "diverging", "tree_size": "n_steps", "step_size": "step_size"}
+_DEGREES_OF_FREEDOM = 6
+_JUMPS_IN_A_MOVE, _TRIAL_MOVES = 2, 30
+# Jumps take over if they leave the chain where it was less often than this.
+_MOST_STAYS = 0.7
+# NUTS still makes this share of the moves, to free a chain from where few jumps land.
+_NUTS_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +33,11 @@ class PlugIn:
 
     estimate: Setting
 
-    def start(self, rng: np.random.Generator) -> None:
-        return None
+    def start(self, rng: np.random.Generator) -> Point:
+        return Point(np.empty(0), 0.0, self.estimate)
 
-    def propose(self, point: None, rng: np.random.Generator) -> tuple[None, dict[str, Any]]:
-        return None, {}
-
-    def setting(self, point: None) -> Setting:
-        return self.estimate
+    def propose(self, point: Point, rng: np.random.Generator) -> tuple[Point, dict[str, Any]]:
+        return point, {}
 
 
 class ImportanceResampling:
@@ -45,8 +49,8 @@ class ImportanceResampling:
         self.parameters, objective = parameters, parameters.objective
         self.mode = find_mode(objective.value_and_gradient, objective.start)
         assert self.mode.root is not None
-        self.points, self.weights = importance_sample(
-            lambda point: parameters.at(point)[0],
+        self.vectors, self.weights = importance_sample(
+            lambda vector: parameters.at(vector).log_density,
             self.mode.point,
             self.mode.root,
             draws=draws,
@@ -55,18 +59,51 @@ class ImportanceResampling:
             progressbar=progressbar,
         )
 
-    def start(self, rng: np.random.Generator) -> np.ndarray:
-        return self.points[rng.choice(len(self.points), p=self.weights.values)]
+    def start(self, rng: np.random.Generator) -> Point:
+        chosen = rng.choice(len(self.vectors), p=self.weights.values)
+        return self.parameters.at(self.vectors[chosen])
 
-    def propose(self, point: Any, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, Any]]:
+    def propose(self, point: Point, rng: np.random.Generator) -> tuple[Point, dict[str, Any]]:
         return self.start(rng), {}
 
-    def setting(self, point: np.ndarray) -> Setting:
-        return self.parameters.at(point)[1]
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """Metropolis-Hastings with independent proposals from a Student t of scale root root'.
+
+    A proposal costs one value of the density, where a move of NUTS costs some eight gradients.
+    """
+
+    parameters: ParameterModel
+    centre: np.ndarray
+    root: np.ndarray
+
+    @classmethod
+    def like(cls, parameters: ParameterModel, draws: np.ndarray) -> "Jumps":
+        """With the mean and covariance of some draws for the centre and scale."""
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
+        return cls(parameters, draws.mean(axis=0), root)
+
+    def move(self, here: Point, rng: np.random.Generator) -> Point:
+        for _ in range(_JUMPS_IN_A_MOVE):
+            spread = math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+            step = spread * rng.standard_normal(len(self.centre))
+            there = self.parameters.at(self.centre + self.root @ step)
+            if -rng.exponential() < self._log_weight(there) - self._log_weight(here):
+                here = there
+        return here
+
+    def _log_weight(self, point: Point) -> float:
+        step = np.linalg.solve(self.root, point.vector - self.centre)
+        power = (_DEGREES_OF_FREEDOM + len(step)) / 2
+        return point.log_density + power * math.log1p(step @ step / _DEGREES_OF_FREEDOM)
 
 
-class Nuts:
-    """PyMC's NUTS on the surrogate posterior, tuned once for all chains."""
+class NutsAndJumps:
+    """PyMC's NUTS on the surrogate posterior, tuned once for all chains.
+
+    Where `Jumps` shaped like the tuning draws are often accepted, they make most of the moves.
+    """
 
     def __init__(
         self,
@@ -79,14 +116,14 @@ class Nuts:
     ) -> None:
         self.parameters, objective = parameters, parameters.objective
         self.centre, size = objective.start, len(objective.start)
-        self.settling = max(10, tune // 10)
-        # Compiling takes seconds, which only a long run repays.
-        short = tune + draws < _WORTH_COMPILING
+        self.settling, few = max(10, tune // 10), size <= _FEW_PARAMETERS
+        # Compiling takes seconds, which only many long trajectories repay.
+        short = few or tune + draws < _WORTH_COMPILING
         options = {"compile_kwargs": {"mode": interpreted_mode()}} if short else {}
-        if size <= _FEW_PARAMETERS:
+        if few:
             mode = find_mode(objective.value_and_gradient, objective.start)
             assert mode.root is not None
-            self.centre, self.root = mode.point, mode.root
+            self.centre = mode.point
             potential = QuadPotentialFull(mode.root @ mode.root.T, rng=rng.spawn(1)[0])
         else:
             potential = QuadPotentialDiagAdaptExp(
@@ -107,29 +144,43 @@ class Nuts:
             rng=rng.spawn(1)[0],
             **options,
         )
-        point = self.centre
+        vectors = [self.centre]
         with progress("Tuning", tune, progressbar) as tick:
             for _ in range(tune):
-                point = self.propose(point, rng)[0]
+                vectors.append(self._nuts(vectors[-1])[0])
                 tick()
         self.step.stop_tuning()
-        if size > _FEW_PARAMETERS:
-            self.centre = point
+        self.jumps = self._tested_jumps(np.array(vectors[tune // 10 :]), rng)
+        if not few:
+            self.centre = vectors[-1]
 
-    def start(self, rng: np.random.Generator) -> np.ndarray:
+    def start(self, rng: np.random.Generator) -> Point:
         """A scattered point, moved into the surrogate posterior."""
-        point = self.centre + self.step.potential.velocity(self.step.potential.random())
-        if not np.isfinite(self.parameters.at(point)[0]):
-            point = self.centre
+        scatter = self.step.potential.velocity(self.step.potential.random())
+        point = self.parameters.at(self.centre + scatter)
+        if not np.isfinite(point.log_density):
+            point = self.parameters.at(self.centre)
         for _ in range(self.settling):
             point = self.propose(point, rng)[0]
         return point
 
-    def propose(self, point: Any, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, Any]]:
-        with np.errstate(all="ignore"):
-            moved, (statistics,) = self.step.astep(RaveledVars(point, self.layout))
-        kept = {new: statistics[old] for old, new in _NUTS_STATISTICS.items()}
-        return np.array(moved.data), kept
+    def propose(self, point: Point, rng: np.random.Generator) -> tuple[Point, dict[str, Any]]:
+        if self.jumps is not None and rng.random() > _NUTS_SHARE:
+            idle = {"diverging": False, "n_steps": 0, "step_size": np.nan}
+            return self.jumps.move(point, rng), idle
+        vector, statistics = self._nuts(point.vector)
+        return self.parameters.at(vector), statistics
 
-    def setting(self, point: np.ndarray) -> Setting:
-        return self.parameters.at(point)[1]
+    def _nuts(self, vector: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+        with np.errstate(all="ignore"):
+            moved, (statistics,) = self.step.astep(RaveledVars(vector, self.layout))
+        return np.array(moved.data), {new: statistics[old] for old, new in _NUTS_STATISTICS.items()}
+
+    def _tested_jumps(self, draws: np.ndarray, rng: np.random.Generator) -> Jumps | None:
+        """None if the draws are too few to shape the jumps, or the posterior is unlike a t."""
+        if len(np.unique(draws, axis=0)) < 5 * draws.shape[1] + _TRIAL_MOVES:
+            return None
+        jumps = Jumps.like(self.parameters, draws)
+        starts = map(self.parameters.at, rng.choice(draws, _TRIAL_MOVES))
+        stays = np.mean([jumps.move(point, rng) is point for point in starts])
+        return jumps if stays < _MOST_STAYS else None

@@ -25,7 +25,12 @@ def basis_columns(basis: Any) -> list[str]:
 
 
 def lay_basis(
-    model: Fittable, basis: Any, resolutions: Any, covariance: str, standardise: bool
+    model: Fittable,
+    basis: Any,
+    resolutions: Any,
+    covariance: str,
+    standardise: bool,
+    times: int = 1,
 ) -> tuple[Basis, np.ndarray]:
     """The basis over every located row, gaps included, and the places that it covers."""
     located = model.layout.usable(model.data)
@@ -33,29 +38,31 @@ def lay_basis(
     if np.ndim(getattr(basis, "shape", 0)) and basis.shape[0] == len(located) > len(frame):
         basis = (sparse.csr_array(basis) if sparse.issparse(basis) else basis)[located]
     xy = model.observed.xy if len(frame) == len(model.observed) else model.layout.rows(frame).xy
-    choices = [(resolutions, np.inf)]
+    choices: Any = [resolutions]
     if resolutions is None and (basis is None or isinstance(basis, str)):
-        choices = _default_resolutions(model, covariance == "structured", basis == "wavelet")
-    for levels, most in choices:
+        choices = _default_resolutions(model, covariance == "structured", basis == "wavelet", times)
+    # Only Gaussian data, whose weights need no MCMC, get many.
+    most = 1300 if model.gaussian and len(model.observed) >= 100_000 else 600
+    for levels in choices:
         laid = resolve_basis(basis, xy, model.geometry, levels, standardise, frame)
-        if laid.size <= most:
+        if laid.size * times <= most:
             break
     return laid, xy
 
 
-def _default_resolutions(
-    model: Fittable, structured: bool, wavelets: bool
-) -> list[tuple[int, float]]:
-    """Numbers of resolutions in order of preference, each with the most functions allowed.
+def _default_resolutions(model: Fittable, structured: bool, wavelets: bool, times: int) -> range:
+    """Numbers of resolutions, in order of preference. The last is taken whatever its size.
 
-    The usual number gives about 150 functions, and each further one 2^d times as many. Only
-    Gaussian data, whose weights need no MCMC, get more than 600.
+    The usual number gives about 150 functions, and each further one 2^d times as many.
     """
-    n = len(model.observed)
-    usual = max(1, (6 // len(model.coords) if structured else 2) - wavelets)
-    most = 1300 if model.gaussian and n >= 100_000 else 600
-    extra = 0 if n < 50_000 or not structured or len(model.coords) > 2 else 1 + (most > 600)
-    return [(usual + more, most if more else np.inf) for more in range(extra, -1, -1)]
+    rows, axes = len(model.observed), len(model.coords)
+    usual = max(1, (6 // axes if structured else 2) - wavelets)
+    if times > 1:
+        return range(usual, 0, -1)
+    more = 0
+    if structured and axes <= 2 and rows >= 50_000:
+        more = 2 if model.gaussian and rows >= 100_000 else 1
+    return range(usual + more, usual - 1, -1)
 
 
 def warn_beyond_basis(basis: Basis, covered: np.ndarray, rows: Rows) -> None:

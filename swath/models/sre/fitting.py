@@ -1,6 +1,7 @@
 """The three methods of fitting a random effects process, under any data model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,12 +15,14 @@ from swath.models.priors import is_fixed
 from swath.models.sre.hierarchy import SREHierarchy
 from swath.models.sre.posterior import add_constants, add_gaussian_weights, add_weights, read_draws
 from swath.models.sre.prediction import SREPredictor
-from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects
+from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects, checked_values
 from swath.models.sre.terms import with_added_terms
 from swath.solvers.families.exponential import PooledGaussian
 from swath.solvers.sre.nugget import noise_share
 from swath.solvers.sre.start import unstructured_start
+from swath.solvers.threads import serial_blas
 
+_SMALL_RANK = 600
 OPTIONS = {
     "ehm": {"draws": None, "exact": False, "start": None, "tolerance": None, "max_iterations": 100},
     "inla": {"draws": None, "exact": False},
@@ -39,18 +42,28 @@ def served_by(covariance: str) -> tuple[str, ...]:
 
 
 def fit(
-    hierarchy: Any, method: str, rng: Generator, progressbar: bool, **options: Any
+    hierarchy: Any,
+    method: str,
+    rng: Generator,
+    progressbar: bool,
+    describe: Callable[[Estimate], dict[str, xr.DataTree]] = lambda _: {},
+    **options: Any,
 ) -> xr.DataTree:
+    """Under "ehm", `describe` makes any further groups from EM's estimate."""
     field, exact = with_added_terms(hierarchy, hierarchy.field), options.pop("exact")
     exact = len(field.observed) <= 200_000 if exact is None else exact
     draws = _draw_count(field, options.pop("draws"))
     sampling = Sampling(draws, rng, options.pop("chains", 1), exact, progressbar)
-    if method == "ehm":
-        estimate = _estimate(field, progressbar=progressbar, **options)
-        return _rescaled(field, plug_in(field.problem, estimate, sampling))
-    priors, estimate = field.parameter_priors(field.covariance), field.structured_estimate
-    sample: Any = importance if method == "inla" else full_bayes
-    return _rescaled(field, sample(priors, estimate, sampling, **options))
+    # On small matrices BLAS's threads only get in each other's way.
+    with serial_blas() if field.rank <= _SMALL_RANK else nullcontext():
+        if method == "ehm":
+            estimate = _estimate(field, progressbar=progressbar, **options)
+            idata = plug_in(field.problem, estimate, sampling)
+            idata.update(describe(estimate))
+            return _rescaled(field, idata)
+        priors, estimate = field.parameter_priors(field.covariance), field.structured_estimate
+        sample: Any = importance if method == "inla" else full_bayes
+        return _rescaled(field, sample(priors, estimate, sampling, **options))
 
 
 def _estimate(field: RandomEffects, start: Any, **options: Any) -> Estimate:
@@ -65,24 +78,17 @@ def _estimate(field: RandomEffects, start: Any, **options: Any) -> Estimate:
 
 
 def _draw_count(field: RandomEffects, draws: int | None) -> int:
-    small = len(field.observed) <= 200_000 and field.basis.size <= 600
+    small = len(field.observed) <= 200_000 and field.rank <= _SMALL_RANK
     return (1000 if small else 400) if draws is None else draws
 
 
 def _checked_start(field: RandomEffects, start: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
-    shapes = {"coefficients": field.trend[0].shape, "basis_covariance": (field.basis.size,) * 2}
+    shapes = {"coefficients": field.trend[0].shape, "basis_covariance": (field.rank,) * 2}
     shapes |= {name: np.shape(default.start) for name, default in field.defaults.items()}
     names = ["coefficients", *COVARIANCE_PARAMETERS[field.covariance]]
     names += [each.name for each in field.data.family.parameters]
-    checked = {name: np.asarray(value, dtype=float) for name, value in (start or {}).items()}
-    for name, value in checked.items():
-        if name not in names:
-            raise ValueError(f"start= names {name!r}, but the parameters are {names}.")
-        if value.shape != shapes[name] or not np.isfinite(value).all():
-            raise ValueError(f"start[{name!r}] must be finite, with shape {shapes[name]}.")
-    if "basis_covariance" in checked and np.linalg.eigvalsh(checked["basis_covariance"])[0] <= 0:
-        raise ValueError("start['basis_covariance'] must be positive definite.")
-    return checked
+    names += ["time_range"] if field.steps else []
+    return checked_values("start", start or {}, {name: shapes[name] for name in names})
 
 
 def _rescaled(field: RandomEffects, idata: xr.DataTree) -> xr.DataTree:
@@ -108,12 +114,21 @@ def complete(hierarchy: SREHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
     if isinstance(data.family, PooledGaussian):
         design, mean = field.problem.design, read_draws(field, idata, []).mean
         residual = hierarchy.observed.y - design.offset - design.dot(mean)
-        share = noise_share(embed(hierarchy.observed.xy, hierarchy.geometry), residual)
+        share = noise_share(_apart_in_time(hierarchy), residual)
         posterior = idata["posterior"]
         posterior["noise_sd"] = np.sqrt(share) * posterior["residual_sd"]
         posterior["fine_scale_sd"] = np.sqrt(1 - share) * posterior["residual_sd"]
     SREPredictor(hierarchy, idata).coherence.warn_of_blur()
     return idata
+
+
+def _apart_in_time(hierarchy: SREHierarchy) -> np.ndarray:
+    """The observations' places, laid out so that a row's neighbours share its time."""
+    points, steps = embed(hierarchy.observed.xy, hierarchy.geometry), hierarchy.field.steps
+    if steps is None:
+        return points
+    beyond_any_distance = 2 * np.ptp(points, axis=0).sum()
+    return np.column_stack([points, beyond_any_distance * steps.numbers(hierarchy.observed)])
 
 
 def summary_variables(hierarchy: HasField, idata: xr.DataTree) -> list[str]:
@@ -123,10 +138,10 @@ def summary_variables(hierarchy: HasField, idata: xr.DataTree) -> list[str]:
 
 def memory_needed(hierarchy: HasField, method: str, options: dict) -> tuple[float, str]:
     field = hierarchy.field
-    n, r, p = len(field.observed), field.basis.size, len(field.coefficient_names)
+    n, r, p = len(field.observed), field.rank, len(field.coefficient_names)
     sample = field.observed[:: max(1, n // 1000)]
     per_row = field.basis.evaluate(sample.xy, sample.frame).sparse.nnz / len(sample)
     draws = _draw_count(field, options.get("draws")) * (options.get("chains") or 2)
     kept = r * r if (method, field.covariance) == ("bhm", "unstructured") else r
     needed = n * (16 * per_row + 8 * p + 64) + 8 * 40 * (r + p) ** 2 + 24 * draws * kept
-    return needed, f"Lower resolutions= (there are {r:,} basis functions) or draws=."
+    return needed, f"Lower resolutions= (there are {r:,} basis weights) or draws=."

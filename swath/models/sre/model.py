@@ -25,7 +25,8 @@ from swath.models.sre.basis import basis_columns, is_known_anywhere, lay_basis
 from swath.models.sre.fitting import served_by
 from swath.models.sre.hierarchy import SREHierarchy, family_defaults
 from swath.models.sre.prediction import SREPredictor
-from swath.models.sre.process import RandomEffects, check_field_priors
+from swath.models.sre.process import RandomEffects, check_field_priors, checked_values
+from swath.models.sre.steps import TimeSteps
 from swath.solvers.families.exponential import PooledGaussian
 
 _FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "bernoulli", "gamma")
@@ -33,6 +34,18 @@ _FAMILIES = ("gaussian", "poisson", "negative_binomial", "binomial", "bernoulli"
 
 def _columns(*arguments: Any) -> list[str]:
     return [each for each in arguments if isinstance(each, str)]
+
+
+def _resolve_covariance(covariance: str | None, paper_priors: Any) -> str:
+    if not isinstance(paper_priors, bool | Mapping) or paper_priors == {}:
+        raise ValueError(
+            f"paper_priors must be True, False, or values by name, not {paper_priors!r}."
+        )
+    if paper_priors and covariance == "structured":
+        raise ValueError("paper_priors are for an unstructured K. Leave covariance= out.")
+    if covariance is None:
+        return "unstructured" if paper_priors else "structured"
+    return covariance
 
 
 class SREModel(SpatialModel[CoherenceCheckedFit]):
@@ -55,7 +68,11 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         sparse matrix with a row for each row of `data`; a function of the coordinates; or a list
         of columns. `standardise` gives each function mean 0 and variance 1.
     covariance
-        "structured" gives K an sd and a range for each resolution. "unstructured" leaves it free.
+        "structured", the default, gives K an sd and a range for each resolution. "unstructured"
+        leaves it free.
+    time
+        A column of dates or numbers. The basis weights then change from one time to the next,
+        as an autoregression, and new rows may be at any time.
     exposure
         A column or number: how much was observed. It multiplies a count's mean, and is the
         number of trials of a binomial, or of values averaged in a gamma or Gaussian datum.
@@ -65,7 +82,11 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         The measurement error of Gaussian data: a number, a column, or left out and estimated.
     priors
         By name: "coefficients", "basis_sd", "basis_range" or "basis_covariance",
-        "fine_scale_sd", and "shape" or "noise_sd". A number fixes a parameter.
+        "time_range", "fine_scale_sd", and "shape" or "noise_sd". A number fixes a parameter.
+    paper_priors
+        Whether the default priors are those of the paper's Appendix D, with an unstructured K.
+        They are centred on a first estimate, or on the values in a mapping with any of
+        "coefficients", "fine_scale_sd" and "basis_covariance".
 
     Examples
     --------
@@ -94,11 +115,13 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         resolutions: int | Sequence[int] | None = None,
         basis: Any = None,
         standardise: bool = False,
-        covariance: str = "structured",
+        covariance: str | None = None,
         exposure: str | float | None = None,
         offset: str | float | None = None,
         fine_scale_weights: str | None = None,
         noise_sd: str | float | None = None,
+        time: str | None = None,
+        paper_priors: bool | Mapping[str, Any] = False,
     ) -> None:
         self.family_name, self.link = family, link = resolve_family(family, link)
         if family not in _FAMILIES:
@@ -112,10 +135,14 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         self.fine_scale_weights = check_column_or_number("fine_scale_weights", fine_scale_weights)
         self.noise_sd = check_column_or_number("noise_sd", noise_sd)
         check_arguments(family, exposure, noise_sd)
+        if not (time is None or isinstance(time, str)):
+            raise ValueError(f"time must be the name of a column, not {time!r}.")
+        self.time, self.paper_priors = time, paper_priors
+        self.covariance = covariance = _resolve_covariance(covariance, paper_priors)
 
         # An average's size and an error belong to a measurement, so a gap need not have them.
         averaged = family in AVERAGED
-        inputs = _columns(offset, fine_scale_weights, None if averaged else exposure)
+        inputs = _columns(time, offset, fine_scale_weights, None if averaged else exposure)
         inputs += basis_columns(basis)
         extras = _columns(noise_sd, exposure if averaged else None)
         super().__init__(
@@ -124,12 +151,15 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         kind = FAMILIES[family][link]
         names = [each.name for each in kind.every_parameter]
         names = names[:1] if noise_sd is not None else names
-        pooled = self.gaussian and not (
-            noise_sd or exposure or fine_scale_weights or set(names) & set(priors or ())
-        )
-        self.priors = check_field_priors(priors, covariance, names + ["residual_sd"] * pooled)
-        self.covariance = covariance
-        self.basis, covered = lay_basis(self, basis, resolutions, covariance, standardise)
+        has_priors = paper_priors or set(names) & set(priors or ())
+        pooled = self.gaussian and not (noise_sd or exposure or fine_scale_weights or has_priors)
+        steps = None if time is None else TimeSteps.of(time, self.observed)
+        others = names + ["residual_sd"] * pooled + ["time_range"] * bool(steps)
+        self.priors = check_field_priors(priors, covariance, others)
+        times = len(steps.times) if steps else 1
+        self.basis, covered = lay_basis(self, basis, resolutions, covariance, standardise, times)
+        if steps:
+            steps.check(self.basis, covariance)
         self._maps_anywhere = is_known_anywhere(self.basis)
 
         known = {
@@ -156,11 +186,24 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
             covariance,
             self.basis,
             covered,
+            steps=steps,
+            paper_centre=self._paper_centre(),
         )
         self.methods = served_by(covariance)
         self._hierarchy = SREHierarchy(self, level, field, kind(known))
 
+    def _paper_centre(self) -> dict[str, np.ndarray] | None:
+        if not isinstance(self.paper_priors, Mapping):
+            return {} if self.paper_priors else None
+        shapes = {
+            "coefficients": (len(self.design.names),),
+            "fine_scale_sd": (),
+            "basis_covariance": (self.basis.size,) * 2,
+        }
+        return checked_values("paper_priors", self.paper_priors, shapes)
+
     def _arguments(self) -> dict[str, Any]:
+        centre = {name: value.tolist() for name, value in (self._paper_centre() or {}).items()}
         return {
             "family": self.family_name,
             "link": self.link,
@@ -170,4 +213,6 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
             "offset": self.known_offset,
             "fine_scale_weights": self.fine_scale_weights,
             "noise_sd": self.noise_sd,
+            "time": self.time,
+            "paper_priors": centre or bool(self.paper_priors),
         }

@@ -1,6 +1,7 @@
 """The posterior of a random effects process, in the forms that its solvers and PyMC each take."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -9,10 +10,12 @@ import xarray as xr
 from numpy.random import Generator
 from scipy import linalg
 
+from swath.data.rows import Rows
 from swath.inference.objective import double_precision, interpreted_mode
 from swath.models.sre.process import RandomEffects
 from swath.solvers.families.family import Parameter
 from swath.solvers.sre.draws import WeightDraws
+from swath.solvers.sre.other_times import at_further_times
 from swath.solvers.sre.problem import Problem
 from swath.solvers.woodbury import covariance_root
 
@@ -32,6 +35,25 @@ def read_draws(
     if "gaussian" in idata.children:
         return draws.with_moments(*(np.asarray(idata["gaussian"][k]) for k in ("mean", "cov")))
     return draws
+
+
+def at_times_of(
+    rows: Rows, field: RandomEffects, idata: xr.DataTree, draws: WeightDraws, rng: Generator
+) -> tuple[RandomEffects, WeightDraws]:
+    """The field and its draws, with weights at any times of `rows` that had no data."""
+    if field.steps is None:
+        return field, draws
+    steps, known = field.steps.including(rows), len(field.steps.times)
+    if len(steps.times) == known:
+        return field, draws
+    steps.require_room(field.basis, "Predict at fewer new times in one call.")
+    wider, posterior = replace(field, steps=steps), idata["posterior"]
+    levels = posterior.sizes["resolution"]
+    parameters = np.ones((len(draws), levels, 3))
+    for at, name in enumerate(("basis_sd", "basis_range", "time_range")):
+        if name in posterior:
+            parameters[..., at] = np.asarray(posterior[name]).reshape(-1, levels)
+    return wider, at_further_times(draws, wider.structure, known, parameters, rng)
 
 
 def add_constants(idata: xr.DataTree, values: Mapping[str, float]) -> None:
@@ -75,7 +97,7 @@ def add_gaussian_weights(field: RandomEffects, idata: xr.DataTree, rng: Generato
             model.free_RVs, basis_cov, mode=interpreted_mode(), on_unused_input="ignore"
         )
         own = [posterior[each.name].values for each in problem.family.parameters]
-        drawn = np.empty((*shape, field.basis.size))
+        drawn = np.empty((*shape, field.rank))
         for at in np.ndindex(shape):
             root = covariance_root(covariance(*(each[at] for each in given)))
             values = np.array([each[at] for each in own])

@@ -15,8 +15,9 @@ from swath.data.rows import Rows
 from swath.models.coherence import Coherence
 from swath.models.sre.basis import warn_beyond_basis
 from swath.models.sre.hierarchy import SREHierarchy
-from swath.models.sre.posterior import read_draws
+from swath.models.sre.posterior import at_times_of, read_draws
 from swath.models.sre.process import RandomEffects
+from swath.models.sre.steps import TimeSteps
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.cluster.context import map_blocks
@@ -56,24 +57,32 @@ def field_coherence(hierarchy: Any, idata: xr.DataTree, cure: str) -> Coherence:
     return Coherence(hierarchy.observed, hierarchy.geometry, residuals, cure)
 
 
-def _keys(rows: Rows, labelled: bool) -> np.ndarray:
+def _keys(rows: Rows, places: np.ndarray, labelled: bool) -> np.ndarray:
     # Adding zero turns -0.0 into 0.0, whose bits differ.
-    places = pd.DataFrame(rows.xy + 0.0, index=rows.frame.index)
-    return pd.util.hash_pandas_object(places, index=labelled).to_numpy()
+    table = pd.DataFrame(places + 0.0, index=rows.frame.index)
+    return pd.util.hash_pandas_object(table, index=labelled).to_numpy()
 
 
-def observation_behind(rows: Rows, observed: Rows) -> np.ndarray:
+def observation_behind(rows: Rows, observed: Rows, steps: TimeSteps | None = None) -> np.ndarray:
     """For each row, the observation that shares its fine-scale term, or -1.
 
-    That is the one at the same place with the same covariates. Where places repeat, the fit gave
-    each repeat a term of its own, and the index label must match as well.
+    That is the one at the same place and time with the same covariates. Where those repeat, the
+    fit gave each repeat a term of its own, and the index label must match as well.
     """
+    new, seen = (
+        np.column_stack([each.xy, steps.values(each)]) if steps else each.xy
+        for each in (rows, observed)
+    )
+    labels = observed.frame.index
+    same = np.array_equal(new, seen) and np.array_equal(rows.design, observed.design)
+    if same and labels.equals(rows.frame.index) and labels.is_unique:
+        return np.arange(len(rows))
     found = np.full(len(rows), -1)
     for labelled in (False, True):
-        keys = pd.Index(_keys(observed, labelled))
+        keys = pd.Index(_keys(observed, seen, labelled))
         single = np.flatnonzero(~keys.duplicated(keep=False))
         if len(single) and (labelled or len(single) > 0.99 * len(keys)):
-            match = keys[single].get_indexer(pd.Index(_keys(rows, labelled)))
+            match = keys[single].get_indexer(pd.Index(_keys(rows, new, labelled)))
             found = np.where(match >= 0, single[match], found)
         if len(single) == len(keys):
             break
@@ -89,13 +98,15 @@ class SREPredictor:
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
         """With the parts of the mean, if the target is latent."""
-        summarise = partial(self._blockwise.summary, target=target, interval=interval)
-        blocks = map_blocks(summarise, row_blocks(len(rows)), build=self._designer(rows))
+        blockwise, design = self._prepare(rows, rng)
+        summarise = partial(blockwise.summary, target=target, interval=interval)
+        blocks = map_blocks(summarise, row_blocks(len(rows)), build=design)
         return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
     def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
-        blocks = list(map(self._designer(rows), row_blocks(len(rows), 4096)))
-        draw, chosen = self._blockwise.draw, spaced(self._blockwise.draws, count)
+        blockwise, design = self._prepare(rows, rng)
+        blocks = list(map(design, row_blocks(len(rows), 4096)))
+        draw, chosen = blockwise.draw, spaced(blockwise.draws, count)
         for batch in row_blocks(count, max(4, min(250, _VALUES_PER_BATCH // len(rows)))):
             tasks = zip(blocks, [chosen[batch]] * len(blocks), rng.spawn(len(blocks)), strict=True)
             yield np.vstack(map_threads(lambda task: draw(target, *task), tasks)).T
@@ -109,16 +120,22 @@ class SREPredictor:
         return field_coherence(self.hierarchy, self.idata, cure)
 
     @cached_property
-    def _blockwise(self) -> "_Blockwise":
-        family = self.hierarchy.unpooled
-        draws = read_draws(self.hierarchy.field, self.idata, family.parameters)
-        most = int(np.clip(2e8 / len(self.hierarchy.is_observed), 200, 2000))
-        return _Blockwise(family, draws, min(most, len(draws)))
+    def _draws(self) -> WeightDraws:
+        return read_draws(self.hierarchy.field, self.idata, self.hierarchy.unpooled.parameters)
 
-    def _designer(self, rows: Rows) -> Callable[[slice], BasisDesign]:
-        field, level = self.hierarchy.field, self.hierarchy.data
+    def _prepare(
+        self, rows: Rows, rng: Generator
+    ) -> tuple["_Blockwise", Callable[[slice], BasisDesign]]:
+        """The posterior, and a function that gives the design of a block of these rows."""
+        field, draws = at_times_of(rows, self.hierarchy.field, self.idata, self._draws, rng)
+        most = int(np.clip(2e8 / len(self.hierarchy.is_observed), 200, 2000))
+        blockwise = _Blockwise(self.hierarchy.unpooled, draws, min(most, len(draws)))
+        return blockwise, self._designer(field, rows)
+
+    def _designer(self, field: RandomEffects, rows: Rows) -> Callable[[slice], BasisDesign]:
+        level = self.hierarchy.data
         warn_beyond_basis(field.basis, field.covered, rows)
-        behind = observation_behind(rows, field.observed)
+        behind = observation_behind(rows, field.observed, field.steps)
         offset, data = level.offset(rows), level.row_data(rows)
         own = {f"own_{k}": v[behind] for k, v in level.row_data(field.observed).items()}
         own["own_response"][behind < 0] = np.nan

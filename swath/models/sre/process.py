@@ -5,7 +5,7 @@ basis_weights ~ N(0, K).
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,25 +13,30 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from swath.custom_ops.sre import StructuredMatrix
 from swath.custom_ops.woodbury import FixedBasisProduct
 from swath.data.design import Design
 from swath.data.rows import Rows
-from swath.distributions.basis_covariance import resolution_spacings, structured_covariance
 from swath.distributions.collapsed import whitened_weights
 from swath.distributions.givens import GivensCovariance
 from swath.geometry.basis import Basis
+from swath.geometry.basis_matrix import BasisMatrix
 from swath.inference.sre.em import Estimate, expectation_maximisation
 from swath.inference.sre.hierarchy import Priors
 from swath.models.priors import Default, add_parameter, check_priors, gaussian_prior, is_fixed
+from swath.models.sre.paper_priors import appendix_d
+from swath.models.sre.steps import TimeSteps
+from swath.solvers.sre.covariance import StructuredCovariance, resolution_spacings
 from swath.solvers.sre.expansion import averaged_expansion
 from swath.solvers.sre.problem import BasisDesign, Problem
-from swath.solvers.sre.start import SMOOTH_SHARE, glm_coefficients, resolution_sds
-from swath.solvers.threads import row_blocks
+from swath.solvers.sre.start import SMOOTH_SHARE, plain_glm, resolution_sds
+from swath.solvers.threads import map_threads, row_blocks
 
 # Coefficients that the user fixes keep this share of their default prior variance.
 _PINNED = 1e-18
 # How much further the latent field may range, in sds, where the data bound it on one side only.
 _HIDDEN_SD = 4.0
+_EVALUATED_ROWS = 65_536
 COVARIANCE_PARAMETERS = {
     "structured": ("basis_sd", "basis_range"),
     "unstructured": ("basis_covariance",),
@@ -45,6 +50,23 @@ def check_field_priors(priors: Any, covariance: str, others: list[str]) -> dict[
     names = ["coefficients", *COVARIANCE_PARAMETERS[covariance], *others]
     sds = ("basis_sd", "fine_scale_sd")
     return check_priors(priors, names, signed=["basis_covariance"], may_vanish=sds)
+
+
+def checked_values(
+    argument: str, given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, np.ndarray]:
+    """A user's values of some of the parameters, whose `shapes` are known."""
+    checked = {name: np.asarray(value, dtype=float) for name, value in given.items()}
+    for name, value in checked.items():
+        if name not in shapes:
+            raise ValueError(f"{argument}= names {name!r}, but the parameters are {list(shapes)}.")
+        if value.shape != shapes[name] or not np.isfinite(value).all():
+            raise ValueError(f"{argument}[{name!r}] must be finite, with shape {shapes[name]}.")
+    if "basis_covariance" in checked and np.linalg.eigvalsh(checked["basis_covariance"])[0] <= 0:
+        raise ValueError(f"{argument}['basis_covariance'] must be positive definite.")
+    if checked.get("fine_scale_sd", 1.0) <= 0:
+        raise ValueError(f"{argument}['fine_scale_sd'] must be positive.")
+    return checked
 
 
 class DataLevel(Protocol):
@@ -73,7 +95,8 @@ class RandomEffects:
 
     `family_defaults` takes the sd around the trend. `covered` are the places that the basis was
     laid over, and `coarse` are functions that count as covariates. `extend` adds a user's
-    terms to the model of the parameters.
+    terms to the model of the parameters. With `steps` the weights change in time. With a
+    `paper_centre`, even an empty one, the default priors are the paper's.
     """
 
     data: DataLevel
@@ -86,20 +109,37 @@ class RandomEffects:
     covered: np.ndarray
     coarse: Basis | None = None
     extend: Callable[[], None] | None = None
+    steps: TimeSteps | None = None
+    paper_centre: Mapping[str, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which is large and holds compiled code."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
+    @cached_property
+    def structure(self) -> StructuredCovariance:
+        return StructuredCovariance(self.basis, self.steps.times if self.steps else np.zeros(1))
+
+    @property
+    def rank(self) -> int:
+        """The number of basis weights."""
+        return self.structure.size
+
+    @cached_property
+    def chosen_priors(self) -> Mapping[str, Any]:
+        """Those that replace the `defaults`."""
+        if self.paper_centre is None:
+            return self.priors
+        plain = replace(self, paper_centre=None)
+        given = self.unstandardise, self.basis.resolution, plain.structured_estimate
+        return {**appendix_d(plain.problem, *given, self.paper_centre), **self.priors}
+
     def covariates(self, rows: Rows) -> np.ndarray:
         """X, with columns of about unit size."""
+        matrix = self.design.standardised(rows.design)
         if self.coarse is None:
-            return self.design.standardised(rows.design)
-        matrix, p = np.empty((len(rows), len(self.coefficient_names))), len(self.design.names)
-        matrix[:, :p] = self.design.standardised(rows.design)
-        for at in row_blocks(len(rows), 65_536):
-            matrix[at, p:] = self.coarse.evaluate(rows.xy[at], rows.frame.iloc[at]).toarray()
-        return matrix
+            return matrix
+        return np.hstack([matrix, self.coarse.evaluate(rows.xy, rows.frame).toarray()])
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -115,8 +155,16 @@ class RandomEffects:
 
     def design_at(self, rows: Rows) -> BasisDesign:
         """The basis, covariates, offset and family's data at any rows."""
-        matrix, data = self.basis.evaluate(rows.xy, rows.frame), self.data
-        return BasisDesign(matrix, self.covariates(rows), data.offset(rows), data.row_data(rows))
+        covariates = np.empty((len(rows), len(self.coefficient_names)))
+
+        def evaluate(at: slice) -> BasisMatrix:
+            block = rows[at]
+            covariates[at] = self.covariates(block)
+            matrix = self.basis.evaluate(block.xy, block.frame)
+            return self.steps.spread(matrix, block) if self.steps else matrix
+
+        matrix = BasisMatrix.stack(map_threads(evaluate, row_blocks(len(rows), _EVALUATED_ROWS)))
+        return BasisDesign(matrix, covariates, self.data.offset(rows), self.data.row_data(rows))
 
     @cached_property
     def problem(self) -> Problem:
@@ -131,7 +179,7 @@ class RandomEffects:
             2 * max(sd, self.data.least_spread) + _HIDDEN_SD * self.data.censored_share()
         )
         cov = np.diag(sds**2)
-        if (given := self.priors.get("coefficients")) is not None:
+        if (given := self.chosen_priors.get("coefficients")) is not None:
             back = np.linalg.inv(self.unstandardise)
             mean, theirs = gaussian_prior("coefficients", given, len(mean))
             mean, cov = back @ mean, _PINNED * cov if is_fixed(given) else back @ theirs @ back.T
@@ -144,7 +192,7 @@ class RandomEffects:
         latent = self.data.rough_latent() - design.offset
         defaults = self.family_defaults(max(latent.std(), self.data.least_spread))
         values = np.array([defaults[each.name].start for each in self.data.family.parameters])
-        coefficients = glm_coefficients(self.problem, values, self.problem.coefficient_mean)
+        coefficients = plain_glm(self.problem, values, self.problem.coefficient_mean).weights
         residual = latent - design.covariates @ coefficients
         # Among many zeros, g(Z + c) lies far from the trend without varying much.
         spread = residual.std() if self.design.has_intercept else np.sqrt(np.mean(residual**2))
@@ -154,7 +202,8 @@ class RandomEffects:
     def defaults(self) -> dict[str, Default]:
         """Default priors, which scale with the data, and the starting values of section 4.3."""
         spread = max(self.trend[1], self.data.least_spread)
-        sd = resolution_sds(self.problem.design.basis, self.basis.resolution, spread**2)
+        resolution = np.repeat(self.basis.resolution, len(self.structure.times))
+        sd = resolution_sds(self.problem.design.basis, resolution, spread**2)
         spacing, sizes = resolution_spacings(self.basis), np.bincount(self.basis.resolution)
         # Overlapping resolutions nearly cancel. Given the chance, huge opposed weights chase
         # detail finer than the basis, and then run wild in the gaps. So each resolution is held
@@ -164,15 +213,19 @@ class RandomEffects:
         largest *= 1 + _HIDDEN_SD * self.data.censored_share() / spread
         prior = pm.TruncatedNormal.dist(0, 2 * sd, lower=0, upper=largest)
         spacing = np.nan_to_num(spacing, nan=1.0)
-        return {
+        defaults = {
             "basis_sd": Default(prior, np.sqrt(SMOOTH_SHARE) * sd),
             "basis_range": Default(pm.LogNormal.dist(np.log(spacing), 1.0), spacing),
             **self.family_defaults(spread),
         }
+        if self.steps:
+            prior, median, _ = self.steps.default_range()
+            defaults["time_range"] = Default(prior, np.full(len(sd), median))
+        return defaults
 
     def parameter_priors(self, covariance: str) -> Priors:
         declare = self._structured if covariance == "structured" else self._unstructured
-        if covariance == "unstructured" and "basis_covariance" not in self.priors:
+        if covariance == "unstructured" and "basis_covariance" not in self.chosen_priors:
             self.structured_estimate  # noqa: B018  (the default prior is centred on it)
         coords = {"coefficient": self.coefficient_names, **self.basis_coords}
         return Priors(self.problem, declare, self._family_parameters, coords, self.extend)
@@ -181,10 +234,10 @@ class RandomEffects:
         """EM from the paper's starting values."""
         starts = {name: default.start for name, default in self.defaults.items()}
         starts |= options.pop("start", {})
-        weights = np.concatenate([np.zeros(self.basis.size), self.trend[0]])
+        weights = np.concatenate([np.zeros(self.rank), self.trend[0]])
         if "coefficients" in starts:
             given = starts["coefficients"]
-            weights[self.basis.size :] = np.linalg.solve(self.unstandardise, given)
+            weights[self.rank :] = np.linalg.solve(self.unstandardise, given)
         priors = self.parameter_priors(covariance)
         return expectation_maximisation(priors, starts, weights, **options)
 
@@ -195,25 +248,28 @@ class RandomEffects:
 
     @property
     def basis_coords(self) -> dict[str, np.ndarray]:
-        functions, levels = np.arange(self.basis.size), np.unique(self.basis.resolution)
+        functions, levels = np.arange(self.rank), np.unique(self.basis.resolution)
         return {"basis": functions, "basis_2": functions, "resolution": levels}
 
     def _declared(self, name: str, dims: str | None = None) -> Any:
-        return add_parameter(name, self.priors.get(name, self.defaults[name].prior), dims)
+        return add_parameter(name, self.chosen_priors.get(name, self.defaults[name].prior), dims)
 
     def _family_parameters(self) -> list[Any]:
         return [self._declared(each.name) for each in self.data.family.parameters]
 
     def _structured(self) -> Any:
-        sd, length = self._declared("basis_sd", "resolution"), None
+        sds = self._declared("basis_sd", "resolution")
         if is_fixed(self.priors.get("basis_sd")):  # zero switches a resolution off
-            sd = pt.maximum(sd, 1e-9 * self.defaults["basis_sd"].start)
+            sds = pt.maximum(sds, 1e-9 * self.defaults["basis_sd"].start)
+        ranges = time_ranges = np.ones(len(self.structure.levels))
         if np.isfinite(self.basis.spacing).any():
-            length = self._declared("basis_range", "resolution")
-        return structured_covariance(self.basis, sd, length)
+            ranges = self._declared("basis_range", "resolution")
+        if self.steps:
+            time_ranges = self._declared("time_range", "resolution")
+        return StructuredMatrix(self.structure)(sds, ranges, time_ranges)
 
     def _unstructured(self) -> Any:
-        prior = self.priors.get("basis_covariance")
+        prior = self.chosen_priors.get("basis_covariance")
         if prior is None:
             centre = self.structured_estimate.setting.basis_cov
             prior = GivensCovariance.dist(self.basis.resolution, centre=centre)
@@ -225,7 +281,7 @@ class RandomEffects:
         model.add_coords(self.basis_coords)
         model.set_dim("coefficient", len(names), names)
         priors = self.parameter_priors(self.covariance)
-        design, r = self.problem.design, self.basis.size
+        design, r = self.problem.design, self.rank
         laplace, setting = self.structured_estimate.laplace, self.structured_estimate.setting
         surrogate = averaged_expansion(self.problem, laplace, setting.basis_cov, parameters=False)
 

@@ -6,17 +6,31 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from swath.geometry.basis_matrix import BasisMatrix
-from swath.solvers.sre.laplace import find_weights
+from swath.solvers.sre.laplace import Laplace, find_weights
 from swath.solvers.sre.problem import Problem
 
 SMOOTH_SHARE = 0.9
+_ROUGH_ROWS = 50_000
 
 
-def glm_coefficients(problem: Problem, values: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The coefficients of the model with no basis functions, by reweighted least squares."""
+def plain_glm(problem: Problem, values: np.ndarray, start: np.ndarray) -> Laplace:
+    """The model with no basis functions, fitted by reweighted least squares."""
     nothing = BasisMatrix(csr_array((len(problem.design), 0)), np.empty(0))
     glm = replace(problem, design=replace(problem.design, basis=nothing))
-    return find_weights(glm, np.empty((0, 0)), values, start).weights
+    no_cov = np.empty((0, 0))
+    return find_weights(glm, no_cov, values, rough_weights(glm, no_cov, values, start))
+
+
+def rough_weights(
+    problem: Problem, basis_cov: np.ndarray, values: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """The mode under a sample of large data, which spares most of the passes over them all."""
+    rows = len(problem.design)
+    if rows < 8 * _ROUGH_ROWS:
+        return start
+    sample = np.sort(np.random.default_rng(0).choice(rows, _ROUGH_ROWS, replace=False))
+    smaller = replace(problem, design=problem.design[sample])
+    return find_weights(smaller, basis_cov, values, start).weights
 
 
 def unstructured_start(basis: BasisMatrix, variance: float) -> np.ndarray:

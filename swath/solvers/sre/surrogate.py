@@ -20,6 +20,7 @@ from swath.solvers.sre.problem import Problem
 
 # A direction that the data do not touch keeps this share of its prior's precision.
 _LEAST_INFORMATION = 1e-6
+_LOOSE_INFORMATION = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,18 @@ class Surrogate:
         return value, by_cov, by_g * g_slope + by_stretch * stretch_slope
 
 
+def _loosened(prior_root: np.ndarray, information: np.ndarray, rank: int) -> np.ndarray:
+    """With a wider prior on any coefficient that is all but fixed.
+
+    Beside its own prior the data's information is next to none, and raising that to the least
+    allowed would make a wall, which a change of the stretch runs into.
+    """
+    columns = prior_root[:, rank:]
+    share = np.abs(np.sum(columns * (information @ columns), axis=0)) / _LOOSE_INFORMATION
+    factors = np.where(share > 0, np.minimum(share, 1.0), 1.0) ** -0.5
+    return np.hstack([prior_root[:, :rank], columns * factors])
+
+
 def assemble(
     problem: Problem,
     coordinates: Coordinates,
@@ -105,6 +118,7 @@ def assemble(
 ) -> Surrogate:
     """A surrogate from b, H, C, s and G, with their curvature made positive."""
     gradient, information, cross, score, own = derivatives
+    prior_root = _loosened(prior_root, information, problem.design.rank)
     sizes, vectors = positive_part(prior_root.T @ information @ prior_root, _LEAST_INFORMATION)
     forward = prior_root @ vectors
     backward = linalg.solve_triangular(prior_root.T, vectors)
