@@ -80,7 +80,7 @@ class ModelArguments:
     kernel: Annotated[
         str | None, _model('mra: such as "matern32(space) * matern12(time) + matern12(space)".')
     ] = None
-    time: Annotated[str | None, _model("mra: dates or times.", metavar="COLUMN")] = None
+    time: Annotated[str | None, _model("mra, sre: dates or times.", metavar="COLUMN")] = None
     knots: Annotated[
         int | None, _model("mra: knots per region. rain: knots in all.", min=1, metavar="N")
     ] = None
@@ -99,7 +99,7 @@ class ModelArguments:
             metavar="NAME",
         ),
     ] = None
-    link: Annotated[str | None, _model("mra, sre: logit or probit.", metavar="NAME")] = None
+    link: Annotated[str | None, _model("mra, sre, cloud: logit or probit.", metavar="NAME")] = None
     exposure: Annotated[str | None, _model("mra, sre: exposure or trials.", metavar="COLUMN")] = (
         None
     )

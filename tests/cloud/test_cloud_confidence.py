@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 from swath.distributions.cloud_confidence import CloudConfidence
 from swath.inference.objective import interpreted_mode
 from swath.solvers.cloud.family import CloudFamily, CloudParameters, prepare
-from swath.solvers.cloud.logit_normal import marginal_logit
+from swath.solvers.cloud.logit_normal import marginal_logit, marginal_probit
 
 FAST = interpreted_mode()
 KNOWN = CloudParameters(1.3, 0.7, 0.4, 3.0, 0.4, 0.8, 1.5)
@@ -40,6 +40,13 @@ def enumerated(q, mean, known):
 def test_the_table_equals_quadrature(mean, sd):
     expected = special.logit(normal_mean(special.expit, mean, sd))
     logit = marginal_logit(sd)(np.array([mean, -mean]))[0]
+    np.testing.assert_allclose(logit, [expected, -expected], atol=1e-7)
+
+
+@given(mean=st.floats(-8, 0), sd=st.floats(0, 12))
+def test_the_probit_table_equals_quadrature(mean, sd):
+    expected = special.logit(normal_mean(special.ndtr, mean, sd))
+    logit = marginal_probit(sd)(np.array([mean, -mean]))[0]
     np.testing.assert_allclose(logit, [expected, -expected], atol=1e-7)
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from cloud_reference import QUIET, TRUTH, simulate
+from scipy import special, stats
 
 import swath
 from swath.inference.objective import interpreted_mode
@@ -41,7 +42,7 @@ def test_the_data_model_is_recovered(fit):
 def test_maps_come_on_the_grid_and_follow_the_truth(fit, scene, gappy):
     process, latent = fit.predict(target="process"), fit.predict(target="latent")
     assert process["mean"].dims == ("y", "x")
-    assert 0.85 < ((process.lower < scene.p) & (scene.p < process.upper)).mean() < 0.995
+    assert 0.92 < ((process.lower < scene.p) & (scene.p < process.upper)).mean() < 0.98
     xr.testing.assert_allclose(latent["mean"], latent.trend + latent.smooth + latent.fine_scale)
     assert np.abs(latent.fine_scale.values[gappy.q.isnull()]).max() < 1e-6
     assert np.all(process.p_cloudy.values[gappy.q == 1] == 0)
@@ -143,8 +144,9 @@ def test_free_alpha_is_recovered_by_inla():
     assert np.isfinite(az.loo(fit.compute_log_likelihood()).elpd)
 
 
-def test_the_pymc_model_has_the_solvers_likelihood():
-    model = swath.CloudModel("q ~ 1", simulate(10, 12), **XY, resolutions=1)
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_the_pymc_model_has_the_solvers_likelihood(link):
+    model = swath.CloudModel("q ~ 1", simulate(10, 12), **XY, resolutions=1, link=link)
     pymc, names = (
         model.pymc_model,
         [each.name for each in model._hierarchy.field.problem.family.parameters],
@@ -157,6 +159,34 @@ def test_the_pymc_model_has_the_solvers_likelihood():
         np.append(weights, coefficients), np.array(values)
     )[0]
     assert logp == pytest.approx(expected)
+
+
+def test_under_the_probit_the_fine_scale_sd_keeps_its_prior(scene, fit, tmp_path):
+    model = swath.CloudModel("q ~ glint", scene, **XY, resolutions=1, link="probit")
+    model.fit(draws=400, **QUIET).save(tmp_path / "fit.nc")
+    probit = swath.load(tmp_path / "fit.nc")
+    sds = probit.idata["fine_scale"]["sd"]
+    np.testing.assert_allclose(sds, stats.halfnorm.ppf(sds["quantile"], scale=1 / 1.7), atol=0.06)
+    ours, logit = probit.predict(target="process"), fit.predict(target="process")
+    assert np.abs(ours["mean"] - logit["mean"]).mean() < 0.04
+    assert 0.92 < ((ours.lower < scene.p) & (scene.p < ours.upper)).mean() < 0.98
+
+
+def test_a_known_field_fixes_the_fine_scale_sd():
+    """The quantiles are those of the exact posterior, by quadrature."""
+    scene, noise = simulate(30, 40), np.linspace(-6, 6, 61)
+    scene["smooth"] = 2 * np.sin(5 * scene.x) * np.cos(3 * scene.y) - 0.5 + scene.glint
+    scene["q"] = 1.0 - scene.cloudy
+    priors = TRUTH | {"coefficients": [1.0], "basis_sd": 0.0}
+    with pytest.warns(swath.DataWarning, match="only ever 0 or 1"):
+        model = swath.CloudModel("q ~ 0 + smooth", scene, **XY, basis=["glint"], priors=priors)
+    found = model.fit(draws=400, **QUIET).idata["fine_scale"]["sd"]
+    signed = ((2 * scene.q - 1) * scene.smooth).values.reshape(-1, 1)
+    sds, masses = np.linspace(0, 3, 150), stats.norm.pdf(noise)
+    log_density = [np.log(special.expit(signed + sd * noise) @ masses).sum() for sd in sds]
+    mass = special.softmax(log_density - sds**2 / 2)
+    expected = np.interp(found["quantile"], np.cumsum(mass) - mass / 2, sds)
+    assert np.abs(found - expected).mean() < 0.03
 
 
 def test_the_papers_unstructured_covariance_on_the_sphere():

@@ -164,16 +164,19 @@ def test_inla_recovers_the_beta_mixture_on_the_sphere():
     assert np.isfinite(az.loo(fit.compute_log_likelihood()).elpd)
 
 
-def test_a_binary_mask_is_a_bernoulli_model(scene):
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_a_binary_mask_is_a_bernoulli_model(scene, link):
     binary = scene.assign(q=scene.q.round()).isel(x=slice(20), y=slice(20))
     priors = {"field_sd": 5.0, "range": 6.0, "coefficients": [0.0]}
-    ours = swath.CloudModel("q ~ 1", binary, **MRA, priors=priors).fit(**QUIET)
-    options = {"coords": ("x", "y"), "family": "bernoulli", "link": "logit", "priors": priors}
+    ours = swath.CloudModel("q ~ 1", binary, **MRA, priors=priors, link=link).fit(**QUIET)
+    options = {"coords": ("x", "y"), "family": "bernoulli", "link": link, "priors": priors}
     theirs = swath.MRAModel("q ~ 1", binary, **options).fit("ehm", **QUIET).predict()
     gaps = binary.q.isnull().values
     assert_allclose(
         1 - ours.predict().p_cloudy.values[gaps], theirs["mean"].values[gaps], atol=2e-3
     )
+    drawn = ours.draws(draws=400, target="process").mean("draw").values[gaps]
+    assert np.abs(drawn - theirs["mean"].values[gaps]).mean() < 0.03
 
 
 def test_a_cold_start_with_covariates_takes_few_passes(caplog):
@@ -204,8 +207,11 @@ def test_a_scene_in_one_state_warns_and_fits(value):
 
 
 def test_cross_validation_keeps_the_field(scene):
-    model = swath.CloudModel("q ~ 1", scene.isel(x=slice(20), y=slice(20)), **MRA, knots=8)
+    model = swath.CloudModel(
+        "q ~ 1", scene.isel(x=slice(20), y=slice(20)), **MRA, knots=8, link="probit"
+    )
     assert model.with_data(scene)._arguments() == model._arguments()
+    assert model.with_data(scene).link == "probit"
     scores = swath.cross_validate(model, folds=2, **QUIET)
     assert np.all(scores["rmse"] < 0.5)
 
@@ -213,6 +219,7 @@ def test_cross_validation_keeps_the_field(scene):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"link": "log"}, "'logit' or 'probit'"),
         ({"field": "frk"}, "'sre' or 'mra'"),
         ({"resolutions": 2, "extra_basis": "x"}, "resolutions.*extra_basis.*field='sre'"),
         ({"covariance": "unstructured"}, "covariance"),

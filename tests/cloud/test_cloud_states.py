@@ -93,7 +93,7 @@ def test_wide_logits_are_tilted_rightly(sd, evidence):
         tilt = expit(evidence) * expit(y) + expit(-evidence) * expit(-y)
         mass = stats.norm.pdf(y, mean, sd) * tilt
         mass /= mass.sum()
-        got = tilted_summary(*np.array([[mean], [sd], [evidence]]), 0.025)
+        got = tilted_summary(*np.array([[mean], [sd], [evidence]]), 0.025, False)
         got = dict(zip(FIELDS, got[:, 0], strict=True))
         ends = np.interp([0.025, 0.975], np.cumsum(mass), y)
         expected = [mass @ y, np.sqrt(np.cov(y, aweights=mass, ddof=0)), *ends]

@@ -19,7 +19,7 @@ import swath
 from swath.cli import main, scheduler
 from swath.inference.mcmc import whitened_nuts
 from swath.inference.objective import Objective
-from swath.models.cloud import prediction as cloud_prediction
+from swath.models.cloud import maps as cloud_maps
 from swath.results import streaming
 from swath.solvers.cluster import driver
 from swath.solvers.cluster.context import current_cluster, use_client, with_current_cluster
@@ -181,7 +181,7 @@ def test_sre_row_blocks(client, traffic):
 
 
 def test_cloud_row_blocks(client, monkeypatch):
-    monkeypatch.setattr(cloud_prediction, "_STREAMED_ROWS", 400)
+    monkeypatch.setattr(cloud_maps, "_STREAMED_ROWS", 400)
     data = image(134)
     fit, local = (
         swath.CloudModel("clear ~ 1", data, coords=("x", "y"), resolutions=(2,)).fit(

@@ -17,7 +17,7 @@ from swath.inference.progress import progress
 from swath.models.cloud import plots
 from swath.models.cloud.fraction import cutoff_estimate
 from swath.models.cloud.mra_prediction import MRACloudPredictor
-from swath.models.cloud.prediction import CloudPredictor
+from swath.models.cloud.prediction import CloudPredictor, own_values
 from swath.models.cloud.squares import find_squares
 from swath.models.coherence import CoherenceCheckedFit
 from swath.results.places import find_places
@@ -98,18 +98,20 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
             places = find_places(self.model, new)
             areas, rows = find_squares(places, block), places.rows
 
+        behind = self._predictor.behind(rows)
+
         def summary(fit: CloudFit) -> dict[str, np.ndarray]:
             rng = self._generator(random_seed)
             with limit_threads(self.threads), progress("Counting", 1, self.progressbar) as tick:
                 values = fit._predictor.fractions(
-                    rows, areas.averaging, draws, interval, threshold, rng
+                    rows, behind, areas.averaging, draws, interval, threshold, rng
                 )
                 tick()
             return values
 
         self._check_gaps(rows, areas.averaging)
         values = summary(self)
-        own = self._predictor.own_values(rows)
+        own = own_values(self.model.observed, behind)
         values["thresholded"] = cutoff_estimate(own, areas.averaging, cutoff)
         if known is not None:
             options = {"threads": self.threads, "progressbar": self.progressbar}

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from swath.results.predictive import Summary
 from swath.solvers.cloud.pixels import DRAWN_ROWS, Scene, pixels_at
-from swath.solvers.sre.draws import WeightDraws
+from swath.solvers.cloud.sky import Sky
 from swath.solvers.threads import map_threads, row_blocks
 
 # Four twenty-fifths must reach 0.16, however the sum rounds.
@@ -60,7 +60,7 @@ def drawn_fractions(
 
 
 def fraction_summary(
-    posterior: WeightDraws,
+    sky: Sky,
     scene: Scene,
     averaging: sparse.csr_array,
     interval: float,
@@ -71,7 +71,7 @@ def fraction_summary(
 
     The mean is equation (20), averaged over the weights and not over drawn states.
     """
-    own, count = scene.confidence, len(posterior)
+    own, count = scene.confidence, len(sky)
     settled = averaging @ (own == 0).astype(float)
     # A reading of exactly 0 or 1 gives the state away, so only the other pixels are drawn.
     unsure = np.flatnonzero((own != 0) & (own != 1))
@@ -87,7 +87,7 @@ def fraction_summary(
             cells = (entries.row[part], np.arange(size))
             weights = sparse.csr_array((entries.data[part], cells), (len(regions), size))
             total, states = np.zeros(size), []
-            for pixels in pixels_at(posterior, scene.design(unsure[entries.col[part]])):
+            for pixels in pixels_at(sky, scene.design(unsure[entries.col[part]])):
                 p_cloudy = pixels.p_cloudy()
                 total += p_cloudy.sum(axis=0)
                 states.append(rng.random(p_cloudy.shape) < p_cloudy)

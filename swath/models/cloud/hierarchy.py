@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from scipy.special import logit
+import pytensor.tensor as pt
 
 from swath.data.rows import Rows
 from swath.distributions.cloud_confidence import CloudConfidence
@@ -12,6 +12,7 @@ from swath.models.hierarchy import Hierarchy
 from swath.models.priors import Default
 from swath.models.sre.process import RandomEffects
 from swath.solvers.cloud.family import CloudFamily
+from swath.solvers.cloud.links import Link
 
 ALPHAS = ("cloudy_alpha", "clear_alpha")
 
@@ -29,8 +30,8 @@ def beta_defaults(y: np.ndarray) -> dict[str, Default]:
     }
 
 
-def rough_logit(y: np.ndarray) -> np.ndarray:
-    return logit(0.1 + 0.8 * y)
+def rough_latent(y: np.ndarray, link: Link) -> np.ndarray:
+    return link.latent(0.1 + 0.8 * y)
 
 
 @dataclass(eq=False)
@@ -42,7 +43,8 @@ class CloudMask:
     least_spread: float = 0.5
 
     def defaults(self, spread: float) -> dict[str, Default]:
-        return {"fine_scale_sd": Default(pm.HalfNormal.dist(1.0), 1.0), **beta_defaults(self.y)}
+        unit = self.family.link.unit
+        return {"fine_scale_sd": Default(pm.HalfNormal.dist(unit), unit), **beta_defaults(self.y)}
 
     def row_data(self, rows: Rows) -> dict[str, np.ndarray]:
         return {"response": rows.y}
@@ -51,7 +53,7 @@ class CloudMask:
         return np.zeros(len(rows))
 
     def rough_latent(self) -> np.ndarray:
-        return rough_logit(self.y)
+        return rough_latent(self.y, self.family.link)
 
     def censored_share(self) -> float:
         return 1.0
@@ -63,8 +65,9 @@ class CloudHierarchy(Hierarchy):
     field: RandomEffects
 
     def build(self) -> None:
-        logit_p, values = self.field.declare()
+        mean, values = self.field.declare()
         parameters = self.mask.family.complete(values)._asdict()
-        CloudConfidence(
-            self.response, logit_p=logit_p, **parameters, observed=self.mask.y, dims="obs"
-        )
+        if self.mask.family.link.is_probit:
+            score = mean / pt.sqrt(1 + parameters.pop("fine_scale_sd") ** 2)
+            mean = pm.logcdf(pm.Normal.dist(), score) - pm.logcdf(pm.Normal.dist(), -score)
+        CloudConfidence(self.response, logit_p=mean, **parameters, observed=self.mask.y, dims="obs")

@@ -10,13 +10,14 @@ from numpy.random import Generator
 from scipy.special import expit
 
 from swath.data.rows import Rows
-from swath.models.cloud.hierarchy import ALPHAS, beta_defaults, rough_logit
+from swath.models.cloud.hierarchy import ALPHAS, beta_defaults, rough_latent
 from swath.models.mra.measurement import Mixture
 from swath.models.priors import Default
 from swath.results.parameters import Values
 from swath.results.predictive import Summary
 from swath.solvers.cloud.averaged import AveragedCloud, averaged_logit
 from swath.solvers.cloud.family import NAMES
+from swath.solvers.cloud.links import Link
 from swath.solvers.cloud.reading import reading_summary
 from swath.solvers.cloud.states import BetaStates, LearnedStates, States, suits_beta_mixture
 from swath.solvers.cloud.tilted import FIELDS, tilted_summary
@@ -49,13 +50,14 @@ def make_states(readings: str, y: np.ndarray, free_alpha: bool, priors: Collecti
 
 @dataclass(frozen=True, eq=False)
 class MaskMeasurement:
-    """Where a method takes a logit's moments, they leave out the pixel's own value.
+    """Where a method takes a latent value's moments, they leave out the pixel's own value.
 
     That value, or NaN, is in `rows.y`, and is put back exactly.
     """
 
     y: np.ndarray
     states: States
+    link: Link
     least_spread = 0.5
 
     @property
@@ -63,12 +65,13 @@ class MaskMeasurement:
         return list(self.states.names)
 
     def rough_latent(self) -> np.ndarray:
-        return rough_logit(self.y)
+        return rough_latent(self.y, self.link)
 
     def defaults(self, spread: float) -> dict[str, Default]:
+        unit = self.link.unit
         return beta_defaults(self.y) | {
             # On a mask with clean edges the likelihood never stops rising in the field's sd.
-            "field_sd": Default(pm.HalfNormal.dist(10.0), max(spread, 2.0)),
+            "field_sd": Default(pm.HalfNormal.dist(10 * unit), max(spread, 2 * unit)),
             # Estimated, it goes to whichever contour is smoothest, and changes what cloud means.
             "midpoint": Default(0.5, 0.5),
             "steepness": Default(pm.LogNormal.dist(0.0, 1.0), 1.0),
@@ -79,7 +82,7 @@ class MaskMeasurement:
 
     def likelihood(self, values: Mapping[str, Any], chosen: slice | np.ndarray) -> FamilyLikelihood:
         named = {name: values[name] for name in self.names}
-        return FamilyLikelihood(AveragedCloud(self.states), {}, named)
+        return FamilyLikelihood(AveragedCloud(self.states, self.link), {}, named)
 
     def evidence(self, own: np.ndarray, values: Values) -> np.ndarray:
         """log g1/g0: infinite at 0 and 1, and 0 where there is no value."""
@@ -89,8 +92,8 @@ class MaskMeasurement:
     def p_cloudy(
         self, own: np.ndarray, mean: np.ndarray, variance: np.ndarray, values: Values
     ) -> np.ndarray:
-        """One minus equation (31), averaged over the logit."""
-        return expit(-averaged_logit(mean, variance)[0] - self.evidence(own, values))
+        """One minus equation (31), averaged over the latent value."""
+        return expit(-averaged_logit(mean, variance, self.link)[0] - self.evidence(own, values))
 
     def summary(
         self,
@@ -107,12 +110,13 @@ class MaskMeasurement:
         evidence, sd = self.evidence(rows.y, typical), np.sqrt(np.maximum(variance, 1e-24))
 
         def block(at: slice) -> np.ndarray:
-            return tilted_summary(mean[at], sd[at], evidence[at], (1 - interval) / 2)
+            tail = (1 - interval) / 2
+            return tilted_summary(mean[at], sd[at], evidence[at], tail, self.link.is_probit)
 
         found = dict(zip(FIELDS, np.hstack(map_threads(block, row_blocks(len(sd)))), strict=True))
         if target == "latent":
             return {name: found[name] for name in ("mean", "sd", "lower", "upper")}
-        ends = {name: expit(found[name]) for name in ("lower", "upper")}
+        ends = {name: self.link.chance(found[name]) for name in ("lower", "upper")}
         return {"mean": found["p_mean"], "sd": found["p_sd"], **ends}
 
     def reading(self, p_cloudy: np.ndarray, mixture: Mixture, interval: float) -> Summary:
@@ -123,8 +127,8 @@ class MaskMeasurement:
         self, rows: Rows, latent: Iterator[tuple[np.ndarray, Values]], target: str, rng: Generator
     ) -> Iterator[np.ndarray]:
         """An observation is here of a new state, drawn from the pixel's chance."""
-        for logit, values in latent:
+        for drawn, values in latent:
             if target == "observation":
-                yield AveragedCloud(self.states).measure({}, logit, values, rng)
+                yield AveragedCloud(self.states, self.link).measure({}, drawn, values, rng)
             else:
-                yield logit if target == "latent" else expit(logit)
+                yield drawn if target == "latent" else self.link.chance(drawn)

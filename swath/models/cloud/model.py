@@ -26,6 +26,7 @@ from swath.models.sre.basis import basis_columns, is_known_anywhere, lay_basis
 from swath.models.sre.fitting import served_by
 from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects, check_field_priors
 from swath.solvers.cloud.family import NAMES, CloudFamily
+from swath.solvers.cloud.links import link_named
 
 
 class CloudModel(SpatialModel[CloudFit]):
@@ -57,6 +58,8 @@ class CloudModel(SpatialModel[CloudFit]):
         Whether the coarsest resolution moves from S to X, as in the paper.
     free_alpha
         Whether the first Beta parameters are estimated. The paper fixes them at 1.
+    link
+        "logit", or "probit" to put the normal quantile of p in its place, under either field.
     readings
         Under "mra", what each state reads: "beta", as above, or "learned" from the mask's own
         histogram. By default "beta", unless that cannot make the histogram.
@@ -116,7 +119,9 @@ class CloudModel(SpatialModel[CloudFit]):
         splits: Sequence[int] | None = None,
         footprint: str | float | bool | None = None,
         footprint_nodes: int | None = None,
+        link: str = "logit",
     ) -> None:
+        self.link = link_named(link).name
         extra = [extra_basis] if isinstance(extra_basis, str) else list(extra_basis)
         if not all(isinstance(name, str) for name in extra):
             raise ValueError("extra_basis must name columns of the data, such as ['glint'].")
@@ -170,7 +175,8 @@ class CloudModel(SpatialModel[CloudFit]):
         self._fitting, self._predictor_class = mra_fitting, MRACloudPredictor
         y = self.observed.y
         self.readings = choose_readings(readings, y, self.free_alpha, priors)
-        mask = MaskMeasurement(y, make_states(self.readings, y, self.free_alpha, priors))
+        states = make_states(self.readings, y, self.free_alpha, priors)
+        mask = MaskMeasurement(y, states, link_named(self.link))
         self._hierarchy = mra_hierarchy(self, mask, priors, **settings)
         self._fixed_values(mask.names)
         self.coefficient_names = list(self.design.names)
@@ -202,7 +208,8 @@ class CloudModel(SpatialModel[CloudFit]):
             coarse, self.basis = self.basis.select(coarsest), self.basis.select(~coarsest)
 
         ones = {} if self.free_alpha else {n: 1.0 for n in ALPHAS if n not in self.priors}
-        mask = CloudMask(self.observed.y, CloudFamily(ones | self._fixed_values(NAMES)))
+        family = CloudFamily(ones | self._fixed_values(NAMES), link_named(self.link))
+        mask = CloudMask(self.observed.y, family)
         process = self.priors, covariance, self.basis, covered, coarse
         field = RandomEffects(mask, mask.defaults, self.observed, self.design, *process)
         self.coefficient_names = field.coefficient_names
@@ -246,18 +253,18 @@ class CloudModel(SpatialModel[CloudFit]):
         return fixed
 
     def _arguments(self) -> dict[str, Any]:
+        either = {"link": self.link, "free_alpha": self.free_alpha}
         if self.field == "mra":
-            own = {"field": "mra", "readings": self.readings, "free_alpha": self.free_alpha}
+            own = either | {"field": "mra", "readings": self.readings}
             areas = {
                 "footprint": self._footprint,
                 "footprint_nodes": self._hierarchy.footprint_nodes,
             }
             return own | areas | self._hierarchy.arguments()
-        return {
+        return either | {
             "basis": self._whole_basis.to_state(),
             "covariance": self.covariance,
             "coarse_covariates": self._hierarchy.field.coarse is not None,
-            "free_alpha": self.free_alpha,
         }
 
     def _given(self, known: Mapping[str, Any]) -> "CloudModel":

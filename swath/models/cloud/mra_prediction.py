@@ -1,34 +1,39 @@
 """Predictions under `field="mra"`. An observed pixel's own value is treated exactly."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
 from swath.data.rows import Rows
 from swath.models.cloud.fraction import drawn_fractions
 from swath.models.cloud.measurement import MaskMeasurement
+from swath.models.cloud.prediction import own_values
 from swath.models.mra.prediction import MRAPredictor
 from swath.models.sre.prediction import observation_behind
 from swath.results.parameters import Values, cubature_values, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.propagation.stand_ins import Approximation
 
-# sigmoid(x) is close to Φ(x / 1.7).
-_LOGISTIC_SD = 1.7
 # A state that is this unlikely would hardly ever be drawn.
 _NEGLIGIBLE = 1e-7
 _VALUES_IN_A_BATCH = 40_000_000
 
 
+class _Settled(dict[str, Any]):
+    """Values of the parameters, with the approximation that they lead to."""
+
+    def __init__(self, values: Values, approximation: Approximation) -> None:
+        super().__init__(values)
+        self.approximation = approximation
+
+
 @dataclass(frozen=True, eq=False)
 class MRACloudPredictor(MRAPredictor):
-    _latest: dict[str, Any] = field(default_factory=dict, init=False)
-
     @property
     def mask(self) -> MaskMeasurement:
         assert isinstance(self.hierarchy.measurement, MaskMeasurement)
@@ -36,14 +41,17 @@ class MRACloudPredictor(MRAPredictor):
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
         """With `p_cloudy`, and on the link scale the mean's three parts."""
+        return self._summary(rows, self.behind(rows), target, interval)
+
+    def _summary(self, rows: Rows, behind: np.ndarray, target: str, interval: float) -> Summary:
         mask, mixture = self.mask, cubature_values(self.idata, self.hierarchy.names)
-        rows, behind = self._with_own_values(rows)
+        rows = replace(rows, y=own_values(self.hierarchy.observed, behind))
         alone: Summary = {}
 
         def components() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-            """The logit without the pixel's own value, `p_cloudy`, and then the target."""
+            """The latent value without the pixel's own value, `p_cloudy`, and then the target."""
             for weight, values in mixture:
-                mean, variance = self._without_own_values(rows, behind, values)
+                mean, variance = self._without_own_values(rows, behind, self._settle(values))
                 means = [mean, mask.p_cloudy(rows.y, mean, variance, values)]
                 variances = [variance, np.zeros(len(rows))]
                 if target != "observation":
@@ -72,9 +80,10 @@ class MRACloudPredictor(MRAPredictor):
         if target != "observation":
             yield from super().draws(rows, target, count, rng)
             return
-        own = self.own_values(rows)
+        behind = self.behind(rows)
+        own = own_values(self.hierarchy.observed, behind)
         unsure = (own != 0) & (own != 1)
-        for drawn, values in self._states(rows[unsure], count, rng):
+        for drawn, values in self._states(rows[unsure], behind[unsure], count, rng):
             # Most pixels may be certain, so a batch of the others can be too large to widen.
             for cloudy in np.array_split(
                 drawn, min(len(drawn), 1 + len(drawn) * len(own) // _VALUES_IN_A_BATCH)
@@ -87,13 +96,18 @@ class MRACloudPredictor(MRAPredictor):
         """Readings of new hidden states, in batches (draw, pixel)."""
         return super().draws(rows, "observation", count, rng)
 
-    def own_values(self, rows: Rows) -> np.ndarray:
-        """What the model saw at each row's place, or NaN."""
-        return self._with_own_values(rows)[0].y
+    def behind(self, rows: Rows) -> np.ndarray:
+        """The observation at each row's place, or -1."""
+        observed = self.hierarchy.observed
+        behind = observation_behind(rows, observed)
+        if rows.shapes or observed.shapes:  # a place inside a pixel is not that pixel
+            behind[~np.isclose(_areas(rows), _areas(observed)[behind], atol=0)] = -1
+        return behind
 
     def fractions(
         self,
         rows: Rows,
+        behind: np.ndarray,
         averaging: sparse.csr_array,
         count: int,
         interval: float,
@@ -101,69 +115,59 @@ class MRACloudPredictor(MRAPredictor):
         rng: Generator,
     ) -> Summary:
         """The predictive distribution of each region's cloudy share, from joint draws."""
-        p_cloudy = self.summary(rows, "observation", interval, rng)["p_cloudy"]
+        p_cloudy = self._summary(rows, behind, "observation", interval)["p_cloudy"]
         unsure = np.minimum(p_cloudy, 1 - p_cloudy) > _NEGLIGIBLE
-        states = (cloudy for cloudy, _ in self._states(rows[unsure], count, rng))
+        batches = self._states(rows[unsure], behind[unsure], count, rng)
+        states = (cloudy for cloudy, _ in batches)
         return drawn_fractions(p_cloudy, unsure, states, averaging, interval, threshold)
 
     def _states(
-        self, rows: Rows, count: int, rng: Generator
+        self, rows: Rows, behind: np.ndarray, count: int, rng: Generator
     ) -> Iterator[tuple[np.ndarray, Values]]:
         """Batches (draw, pixel) of whether pixels are cloudy, each with its parameters."""
         if not len(rows):
             for share, values in spaced_values(self.idata, self.hierarchy.names, count, count):
                 yield np.empty((share, 0), dtype=bool), values
             return
-        rows, behind = self._with_own_values(rows)
-        seen, current = behind >= 0, None
-        for logits, values in self.latent_draws(rows, count, rng):
-            if values is not current:
-                current, cut = values, self._cuts(rows.y[seen], behind[seen], values)
-            cloudy = np.empty(logits.shape, dtype=bool)
-            for state, logit in zip(cloudy, logits, strict=True):
-                state[~seen] = rng.random(len(seen) - len(cut)) >= expit(logit[~seen])
-                state[seen] = rng.normal(logit[seen], _LOGISTIC_SD) < cut
+        seen, link = behind >= 0, self.mask.link
+        for batch, settled in self.latent_draws(rows, count, rng, self._settle):
+            cut, values = self._cuts(behind[seen], settled), dict(settled)
+            del settled  # its factors are large, and the next values bring their own
+            cloudy = np.empty(batch.shape, dtype=bool)
+            for state, latent in zip(cloudy, batch, strict=True):
+                state[~seen] = rng.random(len(seen) - len(cut)) >= link.chance(latent[~seen])
+                state[seen] = rng.normal(latent[seen], link.sd) < cut
             yield cloudy, values
 
-    def _cuts(self, own: np.ndarray, behind: np.ndarray, values: Values) -> np.ndarray:
-        """An observed pixel is cloudy if its drawn logit, plus noise, falls below its cut.
+    def _cuts(self, behind: np.ndarray, settled: _Settled) -> np.ndarray:
+        """An observed pixel is cloudy if its drawn latent value, plus noise, is below its cut.
 
-        The draws are Gaussian, and the true logit is not. These cuts make each chance exact.
+        The draws are Gaussian, and the true value is not. These cuts make each chance exact.
         """
-        cavity, marginal = (np.array([x[behind] for x in pair]) for pair in self._moments(values))
-        p_cloudy = self.mask.p_cloudy(own, cavity[0], cavity[1], values)
-        return marginal[0] + ndtri(p_cloudy) * np.sqrt(marginal[1] + _LOGISTIC_SD**2)
+        mask, cavities = self.mask, settled.approximation.cavities
+        mean, variance = (each[behind] for each in settled.approximation.marginals)
+        others = cavities.mean[behind], cavities.variance[behind]
+        p_cloudy = mask.p_cloudy(mask.y[behind], *others, settled)
+        return mean + ndtri(p_cloudy) * np.sqrt(variance + mask.link.sd**2)
 
-    def _with_own_values(self, rows: Rows) -> tuple[Rows, np.ndarray]:
-        observed = self.hierarchy.observed
-        behind = observation_behind(rows, observed)
-        if rows.shapes or observed.shapes:  # a place inside a pixel is not that pixel
-            behind = np.where(
-                np.isclose(_areas(rows), _areas(observed)[behind], atol=0), behind, -1
-            )
-        return replace(rows, y=np.where(behind < 0, np.nan, self.mask.y[behind])), behind
-
-    def _without_own_values(self, rows: Rows, behind: np.ndarray, values: Values) -> np.ndarray:
-        """The mean and variance of each row's logit, given the other pixels."""
+    def _without_own_values(self, rows: Rows, behind: np.ndarray, settled: _Settled) -> np.ndarray:
+        """The mean and variance of each row's latent value, given the other pixels."""
         moments, gaps = np.empty((2, len(rows))), behind < 0
         if gaps.any():
-            moments[:, gaps] = self.latent_moments(rows[gaps], [(1.0, values)])
-        moments[:, ~gaps] = [each[behind[~gaps]] for each in self._moments(values)[0]]
+            moments[:, gaps] = self.latent_moments(rows[gaps], [(1.0, settled)])
+        cavities = settled.approximation.cavities
+        moments[:, ~gaps] = cavities.mean[behind[~gaps]], cavities.variance[behind[~gaps]]
         return moments
 
-    def _moments(self, values: Values) -> tuple[Any, Any]:
-        """The observed pixels' logits: (mean, variance) without their own values, and with."""
-        if self._latest.get("values") is not values:
-            self._propagate(values)
-        return self._latest["moments"]
+    def _settle(self, values: Values) -> _Settled:
+        approximation = self._propagate(values)
+        assert approximation is not None
+        return _Settled(values, approximation)
 
-    def _propagate(self, values: Values, *start: Any, **named: Any) -> Approximation | None:
-        """Keeps the moments, so that a prediction need not settle the same stand-ins twice."""
-        found = super()._propagate(values, *start, **named)
-        assert found is not None
-        cavities = found.cavities.mean, found.cavities.variance
-        self._latest.update(values=values, moments=(cavities, found.marginals))
-        return found
+    def _propagate(self, values: Values, start: Any = None) -> Approximation | None:
+        if isinstance(values, _Settled):
+            return values.approximation
+        return super()._propagate(values, start)
 
     def _batch_size(self, rows: int) -> int:
         """Each batch walks the whole partition, though few of a granule's pixels may be drawn."""

@@ -33,7 +33,7 @@ def clear_sky(
     for name in ("trend", "smooth", "fine_scale"):
         reach = max(np.quantile(np.abs(latent[name]), 0.995), 1e-6)
         style = {"cmap": "RdBu", "vmin": -reach, "vmax": reach}
-        panels.append((f"Logit: {name.replace('_', ' ')}", latent[name], style))
+        panels.append((f"Latent: {name.replace('_', ' ')}", latent[name], style))
     for panel, (title, values, style) in zip(axes[1:], panels, strict=True):
         draw_map(panel, rows.xy, values, title, **style)
     return figure

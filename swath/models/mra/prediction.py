@@ -129,9 +129,13 @@ class MRAPredictor:
                 yield weight, *located.moments(self._condition(values, located.sites.solver))
 
     def latent_draws(
-        self, rows: Rows, count: int, rng: Generator
-    ) -> Iterator[tuple[np.ndarray, Values]]:
-        """Batches (draw, row) of joint draws on the link scale, each with its parameters."""
+        self,
+        rows: Rows,
+        count: int,
+        rng: Generator,
+        prepare: Callable[[Values], Any] = lambda values: values,
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """Batches (draw, row) of joint draws on the link scale, each with its prepared values."""
         hierarchy = self.hierarchy
         trend = hierarchy.known_mean(rows)
         most = int(np.clip(2e6 / len(hierarchy.observed), 20, 200))
@@ -144,6 +148,7 @@ class MRAPredictor:
             solver = self._reaching(nodes, shift) or fitted
             located = NewRows.locate(solver, *new)
             for share, values in choices[shift :: hierarchy.shifts]:
+                values = prepare(values)
                 centre, posterior = trend, self._condition(values, fitted)
                 if solver is not fitted:  # keep the mean that `summary` gives
                     centre = trend + NewRows.locate(fitted, *new).mean(posterior)

@@ -5,18 +5,19 @@ A cloudy pixel reads exactly 0 with chance `p_zero`, and a clear one exactly 1 w
 π the chance of clear sky, a pixel's likelihood is (1 - π) g0 + π g1.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.special import betaln, digamma
 
-from swath.solvers.cloud.logit_normal import marginal_logit
+from swath.compiled import njit
+from swath.solvers.cloud.links import LOGIT, Link
+from swath.solvers.cloud.logit_normal import look_up
 from swath.solvers.families.family import Parameter, Rows, Terms
-
-# sigmoid(x) is close to Φ(x / 1.7), so the data fix m / sqrt(1 + sd² / 1.7²).
-_ATTENUATION = 1 / 1.7**2
 
 
 class CloudParameters(NamedTuple):
@@ -32,13 +33,17 @@ class CloudParameters(NamedTuple):
 
     def between(self, log_value: np.ndarray, log_rest: np.ndarray) -> tuple[np.ndarray, ...]:
         """log g0 and log g1 at values q strictly between 0 and 1, from log q and log(1 - q)."""
-        return tuple(
-            np.log1p(-atom) - betaln(a, b) + (a - 1) * log_value + (b - 1) * log_rest
+        return tuple(c + a * log_value + b * log_rest for _, c, a, b in self.log_terms())
+
+    def log_terms(self) -> list[tuple[float, ...]]:
+        """For each state: log g at its own end, and between as c + a log q + b log(1 - q)."""
+        return [
+            (np.log(atom), np.log1p(-atom) - betaln(a, b), a - 1, b - 1)
             for atom, a, b in (
                 (self.p_zero, self.cloudy_alpha, self.cloudy_beta),
                 (self.p_one, self.clear_alpha, self.clear_beta),
             )
-        )
+        ]
 
     def evidence(self, rows: Rows) -> np.ndarray:
         """log g1/g0 of prepared rows: infinite at 0 and 1, and 0 where there is no value."""
@@ -74,14 +79,8 @@ def prepare(confidence: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _sigmoid_and_softplus(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    odds = np.exp(-np.abs(x))
-    return np.where(x > 0, 1.0, odds) / (1 + odds), np.maximum(x, 0) + np.log1p(odds)
-
-
-def slope_and_curvature(
-    prior: np.ndarray, clear: np.ndarray, rise: np.ndarray, bend: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+@register_jitable
+def slope_and_curvature(prior: Any, clear: Any, rise: Any, bend: Any) -> tuple[Any, Any]:
     """Of a pixel's log likelihood, from its chance of clear sky before its own value and after.
 
     `rise` and `bend` are the first two derivatives of logit `prior`.
@@ -95,12 +94,13 @@ class CloudFamily:
     """Its unknown parameters are the `CloudParameters` that are not `fixed`."""
 
     fixed: Mapping[str, float] = field(default_factory=dict)
+    link: Link = LOGIT
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         # A Beta parameter's likelihood is gamma-like, so its cube root is nearly normal.
         shapes = [Parameter(name, 1 / 3) for name in NAMES[3:]]
-        every = Parameter(NAMES[0], 2.0, _ATTENUATION), *map(Parameter, NAMES[1:3]), *shapes
+        every = Parameter(NAMES[0], 2.0, self.link.sd**-2), *map(Parameter, NAMES[1:3]), *shapes
         return tuple(each for each in every if each.name not in self.fixed)
 
     def complete(self, values: Any) -> CloudParameters:
@@ -113,20 +113,11 @@ class CloudFamily:
 
     def terms(self, rows: Rows, mean: np.ndarray, values: np.ndarray, score: bool) -> Terms:
         known = self.complete(values)
-        logit, rise, bend = marginal_logit(float(known.fine_scale_sd))(mean)
-        prior, normaliser = _sigmoid_and_softplus(logit)
-
-        # At exactly 0 or 1 the state is known, and that is most of a scene.
-        one, at = rows["certainty"] > 0, np.flatnonzero(rows["between"])
-        value = np.where(one, logit + np.log(known.p_one), np.log(known.p_zero))
-        clear = one.astype(float)
-        logs = rows["log_value"][at], rows["log_rest"][at]
-        if_cloudy, if_clear = known.between(*logs)
-        clear[at], gain = _sigmoid_and_softplus(logit[at] + if_clear - if_cloudy)
-        value[at] = if_cloudy + gain
-        value -= normaliser
-
-        slope, curvature = slope_and_curvature(prior, clear, rise, bend)
+        marginal = self.link.marginal(float(known.fine_scale_sd))
+        readings = (rows[name] for name in ("certainty", "log_value", "log_rest"))
+        value, slope, curvature, clear = _pixel_terms(
+            marginal.coefficients, marginal.step, np.array(known.log_terms()), mean, *readings
+        )
         if not score:
             return Terms(value, slope, curvature, None)
 
@@ -134,3 +125,38 @@ class CloudFamily:
         # Gaussian smoothing obeys the heat equation, so this needs no table of its own.
         scores[0] = known.fine_scale_sd * (slope**2 - curvature)
         return Terms(value, slope, curvature, scores[[name not in self.fixed for name in NAMES]])
+
+
+@register_jitable
+def _sigmoid_and_softplus(x: float) -> tuple[float, float]:
+    odds = math.exp(-abs(x))
+    return (1.0 if x > 0 else odds) / (1 + odds), max(x, 0.0) + math.log(1 + odds)
+
+
+@njit(nogil=True, cache=True, error_model="numpy")
+def _pixel_terms(
+    table: np.ndarray,
+    step: float,
+    log_terms: np.ndarray,
+    mean: np.ndarray,
+    certainty: np.ndarray,
+    log_value: np.ndarray,
+    log_rest: np.ndarray,
+) -> np.ndarray:
+    """Four rows: the log likelihood, its slope and curvature, and the chance of clear sky."""
+    out, rate, g = np.empty((4, len(mean))), 1 / step, log_terms
+    for i in range(len(mean)):
+        logit, rise, bend = look_up(table, rate, mean[i])
+        prior, normaliser = _sigmoid_and_softplus(logit)
+        if certainty[i] < 0:
+            clear, value = 0.0, g[0, 0]
+        elif certainty[i] > 0:
+            clear, value = 1.0, g[1, 0] + logit
+        else:
+            if_cloudy = g[0, 1] + g[0, 2] * log_value[i] + g[0, 3] * log_rest[i]
+            if_clear = g[1, 1] + g[1, 2] * log_value[i] + g[1, 3] * log_rest[i]
+            clear, gain = _sigmoid_and_softplus(logit + if_clear - if_cloudy)
+            value = if_cloudy + gain
+        out[0, i], out[3, i] = value - normaliser, clear
+        out[1, i], out[2, i] = slope_and_curvature(prior, clear, rise, bend)
+    return out
