@@ -41,6 +41,22 @@ def fit_all_levels(method: str) -> None:
     print(fit)
 
 
+def coarse() -> None:
+    """A quarter of the ozone map hidden in blocks, and the means of whole 4° by 5° cells seen."""
+    data, grid = load_table("toms_ozone")[["lon", "lat", "ozone"]].dropna(), swath.global_grid()
+    xy, rng = data[["lon", "lat"]].to_numpy(), np.random.default_rng(0)
+    hidden = (rng.random(grid.size) < 0.25)[grid.locate(xy, level=1)]
+    cells = data.groupby(grid.locate(xy, level=2))
+    means = cells.mean()[cells.size() == 16].assign(level=2, error=0.5)
+    seen = pd.concat([data[~hidden].assign(error=1.5), means], ignore_index=True)
+    arguments = {"coords": ("lon", "lat"), "grid": grid, "level": "level", "noise_sd": "error"}
+    warm_up()
+    for shifts in 1, 8:
+        model = swath.TreeModel("ozone ~ 1", seen, shifts=shifts, **arguments)
+        with timed(f"shifts={shifts}, {len(means):,} means"):
+            print(model.fit("ehm", progressbar=False).score(data[hidden].assign(error=1.5)))
+
+
 def sixteen_million() -> None:
     """4,096 by 4,096 finest cells, every one observed."""
     warm_up()
@@ -64,4 +80,4 @@ def scattered(count: int) -> None:
 if __name__ == "__main__":
     fits = {m: partial(fit_all_levels, m) for m in ("ehm", "inla", "bhm")}
     fits["scaling"] = partial(growth, scattered, 1000, 200_000)
-    run_case({"likelihood": likelihood, **fits, "16-million": sixteen_million})
+    run_case({"likelihood": likelihood, **fits, "coarse": coarse, "16-million": sixteen_million})

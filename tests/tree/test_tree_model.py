@@ -8,14 +8,14 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
-from tree_reference import dense_covariance
+from tree_reference import dense_condition, dense_covariance
 
 import swath
 from swath import TreeModel
 from swath.geometry.nested.rectilinear import global_grid, regular_grid
 from swath.geometry.nested.regions import RegionGrid
 from swath.geometry.space import embed
-from swath.solvers.tree import level2
+from swath.solvers.tree import averages, level2
 from swath.solvers.tree.kalman import TreePosterior
 from swath.solvers.tree.observations import Parameters
 from swath.solvers.tree.prior import tree_prior
@@ -264,14 +264,58 @@ def test_errors_pooled_by_band():
     assert_allclose(np.sqrt(noise), [0.5, 0.5, 2.06], rtol=0.1)
 
 
-def test_data_at_a_coarse_level_pin_that_cell():
+@pytest.mark.parametrize("shifts", [1, 3])
+def test_data_at_a_coarse_level_pin_that_cell(shifts):
     data = globe().query("not (lon < -60 and lat < 0)")
     total = pd.DataFrame([{"lon": -100, "lat": -40, "z": 297.0, "error": 0.01, "level": 0}])
-    fit = fitted("z ~ 1", pd.concat([data, total]), grid=GRID, noise_sd="error", level="level")
+    arguments = {"grid": GRID, "noise_sd": "error", "level": "level", "shifts": shifts}
+    fit = fitted("z ~ 1", pd.concat([data, total]), **arguments)
     coarsest = fit.predict_levels()[0]
     assert coarsest["mean"][0, 0] == pytest.approx(297, abs=0.01)
     assert coarsest["sd"][0, 0] == pytest.approx(0.01, rel=0.01)
     assert fit.predict(total, "process")["sd"] == pytest.approx(0.01, rel=0.01)
+
+
+@pytest.mark.parametrize("structure", ["homogeneous", "heterogeneous"])
+@pytest.mark.parametrize("points", [0, 90])
+def test_shifted_trees_take_coarse_data_as_dense_kriging_does(structure, points, tmp_path):
+    data = globe(points + 30).eval("z = z - 300")
+    data["level"] = np.r_[np.full(points, 2), np.arange(30) % 2]
+    level_sd = np.array([2.0, 1.5, 1.0])
+    arguments = {"grid": GRID, "noise_sd": "error", "level": "level", "structure": structure}
+    priors = {"level_sd": pm.LogNormal.dist(np.log(level_sd), 0.01), "fine_scale_sd": 0}
+    fit = fitted("z ~ 0", data, zonal_mean=False, shifts=3, priors=priors, **arguments)
+    fit.save(tmp_path / "fit.nc")
+    levels = swath.load(tmp_path / "fit.nc").predict_levels()
+
+    cells = GRID.ancestors(GRID.locate(data[["lon", "lat"]]), data["level"].to_numpy())
+    averaging, results = GRID.average_upward(np.eye(GRID.sizes[-1])), []
+    for tree in GRID, GRID.shifted(1), GRID.shifted(2):
+        covariance = dense_covariance(tree_prior(tree, structure), estimate(fit, "level_sd") ** 2)
+        covariance = averaging @ covariance[tree.cells(), tree.cells()] @ averaging.T
+        results.append(dense_condition(covariance, cells, data["z"], data["error"] ** 2)[1:])
+    assert_allclose(stacked(levels, "mean"), np.mean([r[0] for r in results], axis=0), atol=1e-6)
+    assert_allclose(stacked(levels, "sd") ** 2, np.diag(results[0][1]), rtol=1e-6)
+
+
+def test_shifted_trees_that_miss_the_coarse_data_say_so(monkeypatch):
+    monkeypatch.setattr(averages, "_MOST_STEPS", 1)
+    data = globe().assign(level=np.arange(400) % 3)
+    fit = fitted(data=data, grid=GRID, level="level", shifts=2)
+    with pytest.warns(swath.ConvergenceWarning, match="did not fit the data at coarser levels"):
+        fit.predict_levels()
+
+
+def test_the_zonal_mean_of_medians_is_the_papers_and_is_saved(tmp_path):
+    data = globe(3600)
+    data.loc[::15, "z"] += 100
+    fit = fitted("z ~ 0", data, grid=GRID, zonal_mean="median")
+    cell = GRID.locate(data[["lon", "lat"]]) - GRID.offsets[-2]
+    medians = data.groupby(cell)["z"].median()
+    expected = medians.groupby(medians.index // GRID.shape()[1]).mean()
+    fit.save(tmp_path / "fit.nc")
+    for model in fit.model, swath.load(tmp_path / "fit.nc").model:
+        assert_allclose(model._hierarchy.zonal[GRID.cells()][:: GRID.shape()[1]], expected)
 
 
 def test_named_regions_with_a_covariate(tmp_path):
@@ -326,6 +370,7 @@ def test_an_unfinished_fit_warns(fits):
         ({"noise_sd": "sigma"}, "no column 'sigma'"),
         ({"noise_sd": 1, "noise_band": 5}, "only one"),
         ({"noise_band": 5, "grid": global_grid(splits=(30, 5))}, "no cell holds two"),
+        ({"zonal_mean": "medians"}, "zonal_mean must be"),
         ({"shifts": 0}, "shifts must be"),
         ({"level": "error"}, "not a whole number from 0 to 4"),
         ({"priors": {"range": 1}}, "level_sd"),

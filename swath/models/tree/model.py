@@ -1,7 +1,7 @@
 """The mass-balanced tree: its arguments, and the data as the tree sees them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -43,7 +43,8 @@ class TreeModel(SpatialModel[TreeFit]):
         cell area. "basic" is the paper's model without mass balance.
     zonal_mean
         Whether the trend includes a mean for each latitude. By default it does if the grid is
-        global and the formula has no covariates.
+        global and the formula has no covariates. "median" takes the mean of the cells' medians, as
+        the paper does, which outliers and crowded cells cannot pull.
     footprint
         The diameter of a measurement's footprint, in kilometres on the sphere. Errors within a
         cell are then correlated by the overlap of their footprints.
@@ -81,7 +82,7 @@ class TreeModel(SpatialModel[TreeFit]):
         grid: Tree | None = None,
         noise_sd: float | str | None = None,
         structure: str = "homogeneous",
-        zonal_mean: bool | None = None,
+        zonal_mean: bool | Literal["median"] | None = None,
         footprint: float | None = None,
         noise_band: float | None = None,
         level: str | None = None,
@@ -103,20 +104,20 @@ class TreeModel(SpatialModel[TreeFit]):
         if zonal_mean is None:
             is_global = isinstance(tree, RectilinearGrid) and tree.periodic
             zonal_mean = is_global and not self.design.columns
-        self.zonal_mean = bool(zonal_mean)
+        self.zonal_mean = zonal_mean if isinstance(zonal_mean, str) else bool(zonal_mean)
         self._check_arguments()
         prior = tree_prior(tree, structure)
 
         rows = self.observed
         cells = place(tree, rows, level, extrapolate=False).cells
-        if shifts > 1 and cells.min() < tree.offsets[-2]:
-            raise ValueError("Data at coarser levels belong to one tree only: use shifts=1.")
         design = self.design.standardised(rows.design)
         least_squares = np.linalg.lstsq(design, rows.y)[0]
         residual = rows.y - design @ least_squares
         zonal = np.zeros(tree.size)
         if self.zonal_mean and isinstance(tree, RectilinearGrid):
-            by_row = level2.zonal_mean(finest_row(tree, rows.xy), residual, tree.centres()[1])
+            row, latitudes = finest_row(tree, rows.xy), tree.centres()[1]
+            groups = tree.nearest(rows.xy)[0] if self.zonal_mean == "median" else None
+            by_row = level2.zonal_mean(row, residual, latitudes, groups)
             zonal = tree.average_upward(np.repeat(by_row, tree.shape()[1]))
         residual -= zonal[cells]
         scale = float(max(np.sqrt(np.mean(residual**2)), 1e-5 * np.std(rows.y)))
@@ -149,6 +150,10 @@ class TreeModel(SpatialModel[TreeFit]):
         check_column_or_number("noise_sd", self.noise_sd)
         check_length("footprint", self.footprint, "a positive diameter")
         check_length("noise_band", self.noise_band, "a positive width")
+        if self.zonal_mean not in (True, False, "median"):
+            raise ValueError(
+                f'zonal_mean must be True, False or "median", not {self.zonal_mean!r}.'
+            )
         if self.level is not None and not isinstance(self.level, str):
             raise ValueError(f"level must be the name of a column, not {self.level!r}.")
         if self.noise_sd is not None and self.noise_band is not None:

@@ -1,7 +1,7 @@
 """Predictions of a `TreeModel`, over its parameters, its trend and its shifted trees."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,11 @@ from swath.geometry.nested.rectilinear import RectilinearGrid
 from swath.models.priors import is_fixed
 from swath.models.tree.hierarchy import TreeHierarchy
 from swath.models.tree.placement import place
+from swath.models.tree.shifts import Member
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
 from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.tree.kalman import TreePosterior
 from swath.solvers.tree.observations import Parameters
-from swath.solvers.tree.prior import tree_prior
 
 _VALUES_PER_BATCH = 4_000_000
 _MOST_PARAMETER_DRAWS = 100
@@ -41,46 +41,6 @@ class Query:
     outside: Any = False
 
 
-class Member:
-    """One of the shifted trees, read in the cells of the model's own grid."""
-
-    def __init__(self, hierarchy: TreeHierarchy, shift: int) -> None:
-        self.tree, self.shift = hierarchy.tree, shift
-        self.prior, self.data = hierarchy.tree_prior, hierarchy.observations
-        self._renumber = 0
-        if shift and isinstance(self.tree, RectilinearGrid):
-            self.prior = tree_prior(self.tree.shifted(shift), hierarchy.structure)
-            self._renumber = self.prior.grid.size - self.tree.size
-            self.data = replace(self.data, cells=self.data.cells + self._renumber)
-
-    def read(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The values of the model's `cells`, from values of this tree's cells."""
-        if self.shift:
-            values = self.tree.average_upward(values[self.prior.grid.cells()])
-        picked = values[cells]
-        picked[cells < 0] = 0.0
-        return picked
-
-    def variance(self, posterior: TreePosterior, cells: np.ndarray) -> np.ndarray:
-        """The conditional variances of the model's `cells`."""
-        variance = posterior.variance[np.maximum(cells + self._renumber, 0)] * (cells >= 0)
-        coarse = (cells >= 0) & (cells < self.tree.offsets[-2])
-        if self.shift and coarse.any():
-            variance[coarse] = posterior.covariance(self.weights[cells[coarse]], diagonal=True)
-        return variance
-
-    @cached_property
-    def weights(self) -> sparse.csr_array:
-        """`read` for every cell, as a matrix."""
-        identity = sparse.eye_array(self.prior.grid.size, format="csr")
-        if not self.shift:
-            return identity
-        levels = [identity[self.prior.grid.cells()]]
-        for level in range(self.tree.levels - 1, 0, -1):
-            levels.insert(0, self.tree.averaging(level) @ levels[0])
-        return sparse.vstack(levels, format="csr")
-
-
 type Conditioned = list[tuple[Member, TreePosterior]]
 
 
@@ -92,6 +52,7 @@ class TreePredictor:
 
     Shifted trees give the mean of their means and the mean of their covariances. The second errs
     on the safe side, since an average's squared error is at most the average squared error.
+    Coarse rows enter only a shifted tree's mean, so with those the covariance is the unshifted one.
     """
 
     def __init__(self, hierarchy: TreeHierarchy, idata: xr.DataTree) -> None:
@@ -155,9 +116,9 @@ class TreePredictor:
         """Means and variances."""
 
         def component(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-            trees = self._condition(parameters)
+            mean, trees = self._condition(parameters, query)
             variance = sum(member.variance(posterior, query.cells) for member, posterior in trees)
-            return _mean(trees, query), variance / len(trees) + self._independent(query, parameters)
+            return mean, variance / len(trees) + self._independent(query, parameters)
 
         mean, variance = mixture_moments((w, *component(values)) for w, values in self._cubature)
         for effect in self._trend_effects(query):
@@ -168,8 +129,8 @@ class TreePredictor:
         """The covariance matrix of a query about cells alone."""
         means, total = [], np.zeros((len(query.cells),) * 2)
         for weight, parameters in self._cubature:
-            trees = self._condition(parameters)
-            means.append(_mean(trees, query))
+            mean, trees = self._condition(parameters, query)
+            means.append(mean)
             for member, posterior in trees:
                 total += weight / len(trees) * posterior.covariance(member.weights[query.cells])
         total += np.cov(means, rowvar=False, aweights=[w for w, _ in self._cubature], bias=True)
@@ -181,8 +142,8 @@ class TreePredictor:
         effects = np.array(list(self._trend_effects(query)) if self._plug_in else [])
         for share, values in spaced_values(self.idata, self._names, count, _MOST_PARAMETER_DRAWS):
             parameters = _parameters(self.hierarchy, values)
-            trees = self._condition(parameters)
-            mean = query.offset + query.design @ parameters.coefficients + _mean(trees, query)
+            field, trees = self._condition(parameters, query)
+            mean = query.offset + query.design @ parameters.coefficients + field
             sd = np.sqrt(self._independent(query, parameters))
             shares = rng.multinomial(share, np.full(len(trees), 1 / len(trees)))
             for (member, posterior), total in zip(trees, shares, strict=True):
@@ -196,8 +157,19 @@ class TreePredictor:
                         draws += sd * rng.standard_normal(draws.shape)
                     yield draws
 
-    def _condition(self, parameters: Parameters, value: Any = None) -> Conditioned:
-        return [(m, m.data.condition(m.prior, parameters, value)) for m in self.members]
+    def _condition(
+        self, parameters: Parameters, query: Query, value: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Conditioned]:
+        """The trees' average mean at the query's cells, and the trees that give its error."""
+        if value is None:
+            value = self.hierarchy.observations.residual(parameters)
+        total, trees = np.zeros(len(query.cells)), []
+        for member in self.members:
+            posterior = member.condition(parameters, value)
+            total += member.read(member.mean(posterior, parameters, value), query.cells)
+            if not len(member.coarse):
+                trees.append((member, posterior))
+        return total / len(self.members), trees
 
     def _independent(self, query: Query, parameters: Parameters) -> Any:
         variance = query.known + query.relative * parameters.noise_variance
@@ -212,7 +184,7 @@ class TreePredictor:
         """How the prediction moves with each independent standard error of the coefficients."""
         for direction in self._trend_root.T:
             column = self.hierarchy.observations.design @ direction
-            yield query.design @ direction - _mean(self._condition(self._centre, column), query)
+            yield query.design @ direction - self._condition(self._centre, query, column)[0]
 
     @cached_property
     def _trend_root(self) -> np.ndarray:
@@ -224,10 +196,6 @@ class TreePredictor:
         draws = np.concatenate(np.asarray(self.idata["posterior"]["coefficients"]))
         centred = np.linalg.solve(hierarchy.design.unstandardise, (draws - draws.mean(axis=0)).T)
         return np.linalg.qr(centred.T, mode="r").T / np.sqrt(len(draws))
-
-
-def _mean(trees: Conditioned, query: Query) -> Any:
-    return sum(member.read(posterior.mean, query.cells) for member, posterior in trees) / len(trees)
 
 
 def parameter_names(idata: xr.DataTree) -> list[str]:

@@ -98,6 +98,23 @@ class TreePosterior:
                 loading = inherited + weights[:, self.grid.cells(level - 1)]
         return np.maximum(total, 0.0) if diagonal else total
 
+    @cached_property
+    def _error_trees(self) -> list[tuple[np.ndarray, np.ndarray, sparse.csc_array]]:
+        return [self._error_tree(level) for level in range(self.grid.levels)]
+
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        """The conditional covariance of all cells, times a vector with an entry for each."""
+        grid, result = self.grid, np.array(vector, dtype=float)
+        levels = list(enumerate(self._error_trees))
+        for level, (gain, _, _) in reversed(levels[1:]):
+            result[grid.cells(level - 1)] += grid.summing(level, gain) @ result[grid.cells(level)]
+        for level, (gain, v, tie) in levels:
+            cells = grid.cells(level)
+            result[cells] = v * result[cells] - tie.T @ (tie @ result[cells])
+            if level:
+                result[cells] += gain * result[grid.parent[cells]]
+        return result
+
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws of every cell, one draw per column."""
         return self.colour(rng.standard_normal((self.grid.size, count)))

@@ -91,10 +91,13 @@ def nugget(points: np.ndarray, value: np.ndarray) -> float:
     return float(unit * max(fitted[0], 0.005))
 
 
-def zonal_mean(row: np.ndarray, value: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
+def zonal_mean(
+    row: np.ndarray, value: np.ndarray, latitudes: np.ndarray, cells: np.ndarray | None = None
+) -> np.ndarray:
     """The mean of `value` in each row of the grid, whose centres are at `latitudes`.
 
-    Rows with few points are joined, and the mean is interpolated between such zones.
+    Given the points' `cells`, it is the mean of the cells' medians, as in section 4. Rows with few
+    points are joined, and the mean is interpolated between such zones.
     """
     counts = np.bincount(row, minlength=len(latitudes))
     zone_of_row, zone, held, left = np.empty(len(counts), dtype=int), 0, 0, len(row)
@@ -102,6 +105,12 @@ def zonal_mean(row: np.ndarray, value: np.ndarray, latitudes: np.ndarray) -> np.
         if min(held, left) >= _FEWEST_POINTS_PER_ZONE:
             zone, held = zone + 1, 0
         zone_of_row[k], held, left = zone, held + count, left - count
+    if cells is not None:
+        order = np.lexsort([value, cells])
+        _, first, sizes = np.unique(cells[order], return_index=True, return_counts=True)
+        lower, upper = order[first + (sizes - 1) // 2], order[first + sizes // 2]
+        row, value = row[lower], (value[lower] + value[upper]) / 2
+        counts = np.bincount(row, minlength=len(latitudes))
     size = np.bincount(zone_of_row, counts)
     middle = np.bincount(zone_of_row, counts * latitudes) / size
     return np.interp(latitudes, middle, np.bincount(zone_of_row[row], value) / size)

@@ -1,7 +1,7 @@
 """Observations of a tree's cells, with a linear trend and errors known up to one variance."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,20 +32,30 @@ class Observations:
 
     def by_cell(self) -> "Observations":
         """The same rows in the order of their cells, in which a large tree is read far faster."""
-        order = np.argsort(self.cells, kind="stable")
+        return self.take(np.argsort(self.cells, kind="stable"))
+
+    def take(self, rows: np.ndarray) -> "Observations":
+        """The rows with these numbers."""
         known, relative = (
-            np.take(x, order) if np.ndim(x) else x for x in (self.known, self.relative)
+            np.take(x, rows) if np.ndim(x) else x for x in (self.known, self.relative)
         )
-        cells, value, design = self.cells[order], self.value[order], self.design[order]
-        return Observations(cells, value, design, known, relative)
+        return Observations(self.cells[rows], self.value[rows], self.design[rows], known, relative)
+
+    def residual(self, parameters: Parameters) -> np.ndarray:
+        """The values less the trend."""
+        return self.value - self.design @ parameters.coefficients
+
+    def noise(self, parameters: Parameters) -> Any:
+        """The errors' variances: one number, or one for each row."""
+        return self.known + parameters.noise_variance * self.relative
 
     def condition(
         self, prior: TreePrior, parameters: Parameters, value: np.ndarray | None = None
     ) -> TreePosterior:
         """The tree given the residuals from the trend, or given some other `value`."""
         if value is None:
-            value = self.value - self.design @ parameters.coefficients
-        noise = self.known + parameters.noise_variance * self.relative
+            value = self.residual(parameters)
+        noise = self.noise(parameters)
         return TreePosterior(prior, parameters.level_variance, self.cells, value, noise)
 
     def trend_root(self, prior: TreePrior, parameters: Parameters) -> np.ndarray:
