@@ -81,8 +81,11 @@ class _Library(JITCodeLibrary):
         if self.flags.nrt:
             super()._optimize_final_module()
         else:
-            passes, builder = self.codegen._module_pass_manager()
-            passes.run(self._final_module, builder)
+            tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+            # Unrolling is a quarter of LLVM's time, and the rows here are too short to repay it.
+            tuning.loop_vectorization, tuning.loop_unrolling = True, False
+            builder = llvm.create_pass_builder(self.codegen._tm, tuning)
+            builder.getModulePassManager().run(self._final_module, builder)
 
     def finalize(self) -> None:
         super().finalize()
