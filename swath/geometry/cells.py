@@ -105,7 +105,8 @@ class Cell:
     @cached_property
     def extents(self) -> list[float]:
         """The size of that box."""
-        return list(map(sub, self.bounds[1], self.bounds[0]))
+        least, most = self.bounds
+        return list(map(sub, most, least))
 
     def find_cut(self, axis: int, share: float) -> float:
         """A value between two observations that leaves about `share` of them at or below it."""
@@ -113,7 +114,8 @@ class Cell:
         values = self.positions[axis].copy()
         values.partition(wanted)
         below, above, pivot = values[:wanted], values[wanted:], values.item(wanted)
-        left, right = below.item(below.argmax()) if wanted else pivot, pivot
+        left = below.item(below.argmax()) if wanted else pivot
+        right = pivot
         if left == pivot:
             # Ties stay together, on the side that leaves the cut nearer to where it is wanted.
             below, above = below[below < pivot], above[above > pivot]
@@ -166,10 +168,11 @@ def find_void(cell: Cell, metric: Metric) -> tuple[int, float] | None:
     """
     axes = range(metric.space_axes)
     longest = max(cell.extents[: metric.space_axes], default=0.0)
-    margins = map(sub, (*cell.bounds[0], *cell.high), (*cell.low, *cell.bounds[1]))
+    least, most = cell.bounds
+    margins = map(sub, (*least, *cell.high), (*cell.low, *most))
     if not longest or max(margins) <= _VOID * (longest / 3):
         return None
-    (least, most), wide = cell.bounds, []
+    wide = []
     spans = [max(extent, longest / 3) for extent in cell.extents]
     for sign, edges, sides in (-1, least, cell.low), (1, most, cell.high):
         for axis in axes:

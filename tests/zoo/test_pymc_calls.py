@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import swath
-from swath.inference.objective import interpreted_mode
+from swath.inference.objective import Objective, interpreted_mode
 from swath.models.rain import fitting as rain_fitting
 from swath.solvers.predictive_process import distances
 
@@ -177,6 +177,13 @@ def test_a_fit_from_pm_sample_predicts_scores_and_saves(name, tmp_path):
     assert np.isfinite(fit.score(DATA[:20])["crps"])
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(swath.load(tmp_path / "fit.nc").predict(), fit.predict())
+
+
+@pytest.mark.parametrize("name", ["counts", "mask"])
+def test_the_compiled_density_of_a_long_run_is_the_interpreted_one(name):
+    model = fitted(name).model.pymc_model
+    short, long = (Objective(model, compiled=compiled) for compiled in (False, True))
+    assert_allclose(*(np.hstack(each.value_and_gradient(short.start)) for each in (short, long)))
 
 
 def constant_draws(fit, count):

@@ -49,9 +49,8 @@ class Member:
         def unshifted_precision(vector: np.ndarray) -> np.ndarray:
             padded = np.zeros(len(value))
             padded[coarse] = vector
-            return -data.condition(self.hierarchy.tree_prior, parameters, padded).gradient()[1][
-                coarse
-            ]
+            unshifted = data.condition(self.hierarchy.tree_prior, parameters, padded)
+            return -unshifted.gradient()[1][coarse]
 
         weights, noise = self.weights[rows.cells], rows.noise(parameters)
         return mean_given_averages(posterior, weights, value[coarse], noise, unshifted_precision)
