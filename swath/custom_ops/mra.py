@@ -232,9 +232,12 @@ class MRAConditional:
     source: Source
     footprints: Footprints | None = None
 
-    def moments(self, inputs: Sequence[np.ndarray], diag: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and the variances or the covariance."""
-        rows, given = self.locate(*inputs[:2]), self.source.condition(*inputs[3:])
+    def moments(
+        self, inputs: Sequence[np.ndarray], diag: bool, solver: MRASolver | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and the variances or the covariance; on another `solver`, if one is given."""
+        given = self.source.condition(*inputs[3:])
+        rows = NewRows.locate(solver or self.source.solver, inputs[0], inputs[1], self.footprints)
         mean, variance = rows.moments(given)
         return mean, variance + inputs[2] if diag else rows.covariance(given) + np.diag(inputs[2])
 

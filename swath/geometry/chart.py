@@ -33,7 +33,7 @@ class Chart:
 
     On the sphere, space is (east, north, up) in kilometres at the centre of the data. Data that
     wrap much of the globe get the polar axis as north. An `angle`, in degrees, turns the first two
-    axes anticlockwise.
+    axes anticlockwise. `scales` are columns that multiply terms which have no layer of their own.
     """
 
     columns: int
@@ -42,6 +42,7 @@ class Chart:
     frame: np.ndarray | None
     angle: float = 0.0
     layers: tuple[Layer, ...] = ()
+    scales: tuple[int, ...] = ()
 
     @classmethod
     def fit(
@@ -76,11 +77,20 @@ class Chart:
         """How many axes stand for columns of X."""
         return self.space_axes + len(self._others)
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether each observation may have multipliers of its own."""
+        return bool(self.layers or self.scales)
+
+    def axis(self, column: int) -> int:
+        """That of a column which is not space."""
+        return self.space_axes + self._others.index(column)
+
     def points(self, X: ArrayLike) -> np.ndarray:
         """An (axes, rows) array.
 
-        With layers, there follow a point's loading on each, and an axis in which the partition
-        numbers its observations from 1. Any other point has 0 there.
+        With layers or scales, there follow a point's loading on each layer, and an axis in which
+        the partition numbers its observations from 1. A new point has 0 there.
         """
         X = as_locations(X)
         points = self._unturned(X)
@@ -89,7 +99,7 @@ class Chart:
                 raise ValueError("angle= needs two spatial columns to turn. Leave it out.")
             cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
             points[:2] = cos * points[0] + sin * points[1], cos * points[1] - sin * points[0]
-        if not self.layers:
+        if not self.is_numbered:
             return points
         ones = np.ones(len(X))
         loadings = [ones if (c := each.multiplier) is None else X[:, c] for each in self.layers]
@@ -124,7 +134,7 @@ class Chart:
                     f"put both columns {list(self.space)} in its active_dims."
                 )
             owners.append(self.space[0])
-        unowned = [-1] * (len(self.layers) + bool(self.layers))
+        unowned = [-1] * (len(self.layers) + self.is_numbered)
         return np.equal.outer(dims, owners + self._others + unowned).astype(float)
 
 

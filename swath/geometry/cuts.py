@@ -13,6 +13,8 @@ from swath.geometry.space import EARTH_RADIUS_KM
 
 # Data with no more times than this are cut in space only.
 FEW_TIMES = 8
+# Under the "band" scheme, the cuts run this far beyond the data, as a share of their extent.
+_MARGIN = 0.12
 
 
 class Node(NamedTuple):
@@ -65,6 +67,10 @@ class Cutter:
     def cut(self, positions: np.ndarray) -> tuple[list[Node], np.ndarray]:
         """The nodes, children before parents, and the rows in the order of the leaves."""
         low, high = positions.min(axis=1), positions.max(axis=1)
+        if self.layout.knot_scheme == "band":
+            space = slice(self.metric.space_axes)
+            margin = _MARGIN * (high - low)[space]
+            low[space], high[space] = low[space] - margin, high[space] + margin
         if self.metric.on_sphere:
             # The surface may bulge out of the box where the data have a gap.
             open_axes = slice(0 if low[2] < 0 else 2, 3)
@@ -93,7 +99,7 @@ class Cutter:
             self.next_row = rows.stop
             return self.add(Node(*box))
 
-        trims = self.plan is None and self.layout.knot_scheme == "boundary"
+        trims = self.plan is None and self.layout.is_on_cuts
         if trims and (void := find_void(cell, self.metric)):
             axis, cut = void
         else:

@@ -29,12 +29,15 @@ class BoundaryKnots:
 
     A knot moves to an observation close by if there is one. Knots that the cut has no room for
     go to the next observations from it, so that enough knots give the exact process.
+    In a band, the knots in gaps also stand to either side of the cut in turn.
 
     Call `index_places` once and `add` for each cut, in any order or at once, and then `place`.
     """
 
-    def __init__(self, metric: Metric, points: np.ndarray, positions: np.ndarray) -> None:
-        self.metric, self.points, self.positions = metric, points, positions
+    def __init__(
+        self, metric: Metric, points: np.ndarray, positions: np.ndarray, is_band: bool
+    ) -> None:
+        self.metric, self.points, self.positions, self.is_band = metric, points, positions, is_band
         self.cuts: list[Boundary] = []
 
     def index_places(self) -> None:
@@ -91,7 +94,11 @@ class BoundaryKnots:
         gap = np.array([[each.gap] for each in cuts])
         # Knots on both sides in turn also pin down a smooth field's slope across the cut.
         sides = targets.copy()
-        sides[axis] += (0.0 if in_time else 0.3 * gap) * (-1) ** np.arange(count)
+        turns = (-1) ** np.arange(count)
+        sides[axis] += (0.0 if in_time else 0.3 * gap) * turns
+        if self.is_band and not in_time and count > 1:
+            steps = np.linalg.norm(np.gradient(targets[: metric.space_axes], axis=2), axis=0)
+            targets[axis] += 0.3 * steps * turns
         distance, nearest = self.tree.query(np.moveaxis(sides, 0, -1))
         rows = self.distinct[nearest]
         is_near = (distance <= 0.75 * gap) | in_time

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from swath.geometry.chart import Chart, Layer
 from swath.geometry.layout import PartitionLayout
@@ -52,22 +53,30 @@ class LayeredPartition:
         rows: np.ndarray,
         layout: PartitionLayout,
         find_layers: Callable[[Chart], tuple[Layer, ...]],
+        scales: tuple[int, ...] = (),
         mapper: Mapper = map,
     ) -> "LayeredPartition":
         """`rows` has the observation that each row of X belongs to. Only places steer the cuts."""
         # One row tells which columns are space and time.
         roles = layout.geometry, layout.time_dim, layout.space_dims
-        if not (X.size and (layers := find_layers(chart := Chart.fit(X[:1], *roles)))):
-            return cls(build_partition(X, layout, mapper))
-        # A cut in time severs what persists, so time steers only if some term fades with it.
-        fading = [dim for layer in layers for dim in layer.dims]
-        places = [*(chart.space or [chart.time]), *fading]
-        is_place = [column in places for column in range(X.shape[1])]
-        plain = build_partition(X * is_place, layout, mapper)
-        chart = replace(plain.chart, layers=layers)
+        layers = find_layers(chart := Chart.fit(X[:1], *roles)) if X.size else ()
+        if layers:
+            # A cut in time severs what persists, so time steers only if some term fades with it.
+            fading = [dim for layer in layers for dim in layer.dims]
+            places = [*(chart.space or [chart.time]), *fading, *scales]
+            plain = build_partition(X * np.isin(range(X.shape[1]), places), layout, mapper)
+        else:
+            plain = build_partition(X, layout, mapper)
+        chart = replace(plain.chart, layers=layers, scales=scales)
+        if not chart.is_numbered:
+            return cls(plain)
         sites = np.pad(plain.sites, ((0, len(layers) + 1), (0, 0)))
         sites[:, : len(X)] = chart.points(X[plain.order])
         sites[-1, : len(X)] = rows[plain.order] + 1
+        if scales:  # a knot takes those of the nearest observation
+            observed, knots = np.split(plain.metric.positions(plain.sites).T, [len(X)])
+            nearest = KDTree(observed, balanced_tree=False).query(knots)[1]
+            sites[-1, len(X) :] = sites[-1, nearest]
         return cls(replace(plain, chart=chart, sites=sites))
 
     def partition(self, new: np.ndarray | None = None) -> Partition:
@@ -127,7 +136,9 @@ class LayeredPartition:
         """Knots that see one layer alone, at each of its phases."""
         chart, layer = self.plain.chart, self.plain.chart.layers[number]
         sites = np.repeat(places, len(phases), axis=1)
-        sites[chart.measured :] = 0.0
+        sites[chart.measured : -1] = 0.0
+        if layer.multiplier is not None:
+            sites[-1] = 0.0
         sites[chart.measured + number] = 1.0
         for (column, period), phase in zip(layer.cycles, phases.T, strict=True):
             axis = chart.axes((column,)).argmax()

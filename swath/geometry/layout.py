@@ -8,9 +8,17 @@ from typing import Any, Literal
 from swath.errors import whole_number
 from swath.geometry.space import check_geometry
 
-KNOT_SCHEMES = ("boundary", "random", "cube")
+KNOT_SCHEMES = ("boundary", "band", "random", "cube")
 # Knots and their growth, for data on a surface, in a few layers of one, and in a volume.
 _DEFAULTS = {"flat": (12, 1.3), "slab": (32, 1.3), "solid": (24, 1.5)}
+
+
+# Up to this many rows make one leaf, which is exact: in a fit, and in predictions.
+_EXACT_FIT, _EXACT_PREDICTION = 400, 1000
+# Up to this many rows a fit doubles its knots, for a rough kernel and for a smooth one.
+_FEW_ROWS = {False: 1500, True: 5000}
+# Predictions' knots up to each number of rows, for a smooth kernel. A rough one takes half.
+_PREDICTION_KNOTS = {25_000: 96, 80_000: 48, 300_000: 24}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +59,48 @@ class PartitionLayout:
         if self.prediction_sites is not None and self.knot_scheme != "cube":
             raise ValueError("prediction_sites serve as knots only under knot_scheme='cube'.")
 
+    @property
+    def is_on_cuts(self) -> bool:
+        """Whether the knots follow the cuts, and do not fill the regions."""
+        return self.knot_scheme in ("boundary", "band")
+
+    @property
+    def is_open(self) -> bool:
+        """Whether every setting of the approximation is left to its default."""
+        given = self.knots, self.leaf_size, self.neighbours, self.knot_growth, self.splits
+        return all(each is None for each in given) and self.knot_scheme == "boundary"
+
+    def for_few_rows(self, rows: int, is_smooth: bool) -> "PartitionLayout":
+        """An open layout made exact or finer, if the rows are few enough for that to be cheap."""
+        if self.is_open and rows <= _EXACT_FIT:
+            return replace(self, leaf_size=_EXACT_FIT)
+        if self.is_open and rows <= _FEW_ROWS[is_smooth] and self.time_dim is None:
+            return replace(self, knots=2 * _DEFAULTS["flat"][0])
+        return self
+
+    def prediction_knots(self, rows: int, is_smooth: bool, layers: int) -> int:
+        """The knots of a finer partition for predictions, or 0 if the fit's own is to serve."""
+        if not self.is_open or rows <= _EXACT_FIT:
+            return 0
+        most = next((knots for size, knots in _PREDICTION_KNOTS.items() if rows <= size), 0)
+        knots = most // (1 if is_smooth else 2) // max(layers, 1)
+        usual = _DEFAULTS["flat" if self.time_dim is None else "slab"][0]
+        return knots if knots > usual else 0
+
+    def finer(self, knots: int, rows: int) -> "PartitionLayout":
+        """A layout with this many knots, in bands, which serve the gaps between data best."""
+        leaf_size = _EXACT_PREDICTION if rows <= _EXACT_PREDICTION else max(128, 16 * knots // 3)
+        kept = {
+            name: getattr(self, name) for name in ("geometry", "time_dim", "space_dims", "angle")
+        }
+        return PartitionLayout(knots, leaf_size, knot_scheme="band", **kept)
+
     def with_defaults(self, shape: str) -> "PartitionLayout":
         """The same layout with every open setting chosen."""
         knots, growth = _DEFAULTS[shape]
         knots = self.knots or knots
         # The paper's schemes fill a region, so its descendants need all of its knots.
-        paper = self.knot_scheme != "boundary"
+        paper = not self.is_on_cuts
         return replace(
             self,
             knots=knots,
@@ -75,6 +119,11 @@ class PartitionLayout:
             return own, math.inf
         growth = max(self.knot_growth, 1.0) ** max(height, 0)
         return own, round(self.neighbours * min(growth, most))
+
+
+def check_prediction_knots(knots: Any) -> int | None:
+    """A whole number from 0, or None for the default."""
+    return None if knots is None else whole_number("prediction_knots", knots, least=0)
 
 
 #: The name by which scripts written for the first release import it.

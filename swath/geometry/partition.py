@@ -108,8 +108,8 @@ def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map)
     positions, rng = metric.positions(points), np.random.default_rng(layout.shift)
 
     placer: BoundaryKnots | FillingKnots
-    if layout.knot_scheme == "boundary":
-        placer = BoundaryKnots(metric, points, positions)
+    if layout.is_on_cuts:
+        placer = BoundaryKnots(metric, points, positions, layout.knot_scheme == "band")
         cutter = Cutter(layout, chart, metric, rng, placer.add)
         (nodes, order), _ = mapper(call, [partial(cutter.cut, positions), placer.index_places])
         knots, counts = placer.place(order, mapper)

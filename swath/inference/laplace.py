@@ -69,11 +69,23 @@ def inla(
     - `laplace`: the `mode`, and a `root` of the inverse Hessian there;
     - `marginals`: a skew-normal approximation for each unconstrained parameter.
     """
+    refuse_field(model, "inla")
+    objective, rng = Objective(model, start=start), np.random.default_rng(random_seed)
+    with limit_threads(threads), use_client(client):
+        return integrate(objective, draws, rounds, max_iterations, rng, progressbar)
+
+
+def integrate(
+    objective: Objective,
+    draws: int,
+    rounds: int,
+    max_iterations: int,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> xr.DataTree:
+    """`inla`, of an objective that is already built."""
     if draws < FEWEST_DRAWS:
         raise ValueError(f"draws must be at least {FEWEST_DRAWS} to judge the weights: {draws}.")
-    rng = np.random.default_rng(random_seed)
-    refuse_field(model, "inla")
-    objective = Objective(model, start=start)
     visited: list[tuple[float, dict[str, np.ndarray]]] = []
 
     def log_densities(points: list[np.ndarray]) -> Iterator[float]:
@@ -81,19 +93,18 @@ def inla(
             visited.append(result)
             yield result[0]
 
-    with limit_threads(threads), use_client(client):
-        mode = objective.find_mode(max_iterations=max_iterations, progressbar=progressbar)
-        assert mode.root is not None
-        points, weights = importance_sample(
-            log_densities,
-            mode.point,
-            mode.root,
-            draws=draws,
-            rounds=rounds,
-            rng=rng,
-            vectorised=True,
-            progressbar=progressbar,
-        )
+    mode = objective.find_mode(max_iterations=max_iterations, progressbar=progressbar)
+    assert mode.root is not None
+    points, weights = importance_sample(
+        log_densities,
+        mode.point,
+        mode.root,
+        draws=draws,
+        rounds=rounds,
+        rng=rng,
+        vectorised=True,
+        progressbar=progressbar,
+    )
 
     # Rounds differ in where they lie, so in their own order they would look like a drifting chain.
     order = rng.permutation(len(points)) if len(points) > draws else np.arange(draws)

@@ -1,6 +1,7 @@
 """Finding the latent fields of a PyMC model, which a search for the mode must not range over."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import pymc as pm
@@ -20,16 +21,16 @@ CURE = (
 )
 
 
-def largest_field(model: pm.Model | None) -> tuple[str, int]:
+def largest_field(model: pm.Model | None, held: Collection[str] = ()) -> tuple[str, int]:
     """The name and size of the largest latent field, or ("", 0).
 
     That is a vector of free values that a solver turns into a field, or whose scale is free too,
     in its prior or by multiplication. Coefficients with a fixed prior are no field, nor is an
-    input that a solver does not count among its weights.
+    input that a solver does not count among its weights, nor one that is `held`.
     """
     model = pm.modelcontext(model)
     free = set(model.free_RVs)
-    vectors = [rv for rv in model.free_RVs if rv.ndim]
+    vectors = [rv for rv in model.free_RVs if rv.ndim and rv.name not in held]
 
     def behind(*variables: Any) -> set[Any]:
         return free.intersection(ancestors(variables))
@@ -50,15 +51,14 @@ def largest_field(model: pm.Model | None) -> tuple[str, int]:
     return max(sizes, key=lambda pair: pair[1], default=("", 0))
 
 
-def refuse_field(model: pm.Model | None, method: str) -> tuple[str, int]:
-    """`largest_field`, unless that is too large for `method`."""
-    name, size = largest_field(model)
+def refuse_field(model: pm.Model | None, method: str, held: Collection[str] = ()) -> None:
+    """Refuse a model whose `largest_field` is too large for `method`."""
+    name, size = largest_field(model, held)
     if size >= MOST_WEIGHTS:
         raise ValueError(
             f"{name!r} is a latent field with {size:,} free weights, and {method} starts from the "
             f"joint mode, which for such a field lies far from the posterior. {CURE}."
         )
-    return name, size
 
 
 def _size(variable: Any) -> int:

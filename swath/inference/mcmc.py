@@ -122,29 +122,40 @@ def whitened_nuts(
     return points, statistics[kept].rename(names).drop_attrs()
 
 
-def nuts(
-    model: pm.Model,
+def nuts(model: pm.Model, *, start: Start = None, **options: Any) -> xr.DataTree:
+    """Sample a model whose latent field is integrated out, by NUTS whitened at its mode."""
+    return sample(Objective(model, start=start), **options)
+
+
+def sample(
+    objective: Objective,
     *,
     draws: int = 1000,
     tune: int = 300,
     chains: int | None = None,
     target_accept: float = 0.8,
-    start: Start = None,
+    search: bool = True,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> xr.DataTree:
-    """Sample a model whose latent field is integrated out, by NUTS whitened at its mode."""
+    """`nuts`, of an objective that is already built.
+
+    Without `search`, the objective's own start and root are the centre and the whitening.
+    """
     if draws < 4 or tune < 0 or (chains is not None and chains < 1):
         raise ValueError("Sampling needs draws of at least 4, chains of at least 1, and tune >= 0.")
     chains = chains or 2
-    is_long = chains * (tune + draws) >= _FEWEST_DRAWS_COMPILED
-    objective = Objective(model, start=start, compiled=is_long)
-    mode = objective.find_mode(progressbar=progressbar)
-    usable = mode.root is not None and mode.problem is None
+    centre, root = objective.start, objective.root
+    if search:
+        mode = objective.find_mode(progressbar=progressbar)
+        centre, root = mode.point, None if mode.problem else mode.root
+    if chains * (tune + draws) >= _FEWEST_DRAWS_COMPILED:
+        objective = objective.compiled()
+        objective.value_and_gradient(centre)  # compile here, and not in a chain's thread
     points, statistics = whitened_nuts(
         objective.value_and_gradient,
-        mode.point,
-        np.asarray(mode.root) if usable else 0.1 * np.eye(len(mode.point)),
+        centre,
+        0.1 * np.eye(len(centre)) if root is None else root,
         draws=draws,
         tune=tune,
         chains=chains,
@@ -160,5 +171,5 @@ def nuts(
 
         posterior = objective.dataset([[variables(point) for point in chain] for chain in points])
     idata = objective.tree({"method": "bhm"}, posterior=posterior, sample_stats=statistics)
-    problems = chain_problems(idata, [rv.name for rv in model.free_RVs])
+    problems = chain_problems(idata, [rv.name for rv in objective.model.free_RVs])
     return record_verdict(idata, [objective.anchor.problem, *problems])

@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
-from swath.inference.latent import CURE, refuse_field
+from swath.inference.latent import CURE, largest_field, refuse_field
 from swath.inference.objective import Objective, Start
 from swath.inference.verdict import record_verdict
 from swath.solvers.threads import limit_threads
@@ -60,20 +60,28 @@ def ehm(
     A DataTree with `posterior`, the attributes `log_density` and `converged`, and for up to 300
     parameters the group `laplace`: the `mode`, and a `root` of the inverse Hessian there.
     """
-    field, size = refuse_field(model, "ehm")
+    refuse_field(model, "ehm")
     objective = Objective(model, jacobian=jacobian, start=start)
     with limit_threads(threads):
-        mode = objective.find_mode(
-            curvature=len(objective.start) <= _MOST_PARAMETERS_TO_VERIFY,
-            verify=verify,
-            max_iterations=max_iterations,
-            progressbar=progressbar,
-        )
-        _, estimate = objective.value_and_variables(mode.point)
+        return plug_in(objective, max_iterations, verify, progressbar)
+
+
+def plug_in(
+    objective: Objective, max_iterations: int, verify: bool, progressbar: bool
+) -> xr.DataTree:
+    """`ehm`, of an objective that is already built."""
+    mode = objective.find_mode(
+        curvature=len(objective.start) <= _MOST_PARAMETERS_TO_VERIFY,
+        verify=verify,
+        max_iterations=max_iterations,
+        progressbar=progressbar,
+    )
+    _, estimate = objective.value_and_variables(mode.point)
     attrs = {"method": "ehm", "log_density": mode.value, "evaluations": mode.evaluations}
     idata = objective.tree(attrs, posterior=objective.dataset([[estimate]]))
     if mode.root is not None:
         idata["laplace"] = objective.laplace(mode)
+    field, size = largest_field(objective.model, objective.held)
     doubt = f"the mode ranges over the {size} latent weights {field!r}, which distorts it. {CURE}"
     return record_verdict(
         idata,

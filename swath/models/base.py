@@ -2,7 +2,9 @@
 
 import json
 import time
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,8 @@ class SpatialModel[F: Fit](Fittable):
 
     _preferred_method: str = "inla"
     _fit_class: Any = Fit
+    #: What a saved fit meant by the arguments that it lacks, where that is not today's default.
+    _when_not_saved: Mapping[str, Any] = MappingProxyType({})
 
     def _require_variation(self) -> None:
         """Refuse a constant response, from which no variance can be learned."""

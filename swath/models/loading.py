@@ -39,13 +39,14 @@ def load(path: str | os.PathLike[str]) -> Fit:
     recipe = saved.recipe
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # given when the model was first built
-        model = model_class(recipe["model"])(
+        kind = model_class(recipe["model"])
+        model = kind(
             recipe["formula"],
             saved.data,
             coords=recipe["coords"],
             geometry=recipe["geometry"],
             priors={name: decode_prior(name, prior) for name, prior in recipe["priors"].items()},
-            **recipe["arguments"],
+            **{**kind._when_not_saved, **recipe["arguments"]},
         )
     model._hierarchy.unsaved = json.loads(saved.idata.attrs.get("added_terms", "[]"))
     fit: Fit = Fit(model, saved.idata)

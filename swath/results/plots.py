@@ -141,6 +141,15 @@ def coefficient_maps(
     return figure
 
 
+def sd_maps(model: Fittable, rows: Rows, sds: Mapping[str, np.ndarray]) -> Figure:
+    """Each local sd, from zero up, so that a nearly constant one looks so."""
+    figure, panels = map_axes(model, rows.xy, len(sds))
+    for axes, (name, values) in zip(panels, sds.items(), strict=True):
+        draw_map(axes, rows.xy, values, name, cmap="magma", vmin=0, vmax=np.quantile(values, 0.998))
+    figure.suptitle(f"Local sds of {model.response}{_when(model, rows)}")
+    return figure
+
+
 def _when(model: Fittable, rows: Rows) -> str:
     return f", {rows.frame[model.time].iloc[0]}".removesuffix(" 00:00:00") if model.time else ""
 

@@ -43,7 +43,7 @@ def baseline(data):
 
 @pytest.fixture(scope="module")
 def model(data):
-    return swath.MRAModel("z ~ x", data, coords=XY, kernel="matern12(space)")
+    return swath.MRAModel("z ~ x", data, coords=XY, kernel="matern12(space)", leaf_size=64)
 
 
 @pytest.fixture(scope="module")

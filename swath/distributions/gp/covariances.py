@@ -34,6 +34,45 @@ class Same(cov.Covariance):
         return pt.eq(X[:, None], Xs[None]).all(axis=-1).astype("float64")
 
 
+class Skewed(cov.Covariance):
+    """A stationary covariance over two columns, drawn out along one of their diagonals.
+
+    A step of (a, b) lengths has the squared distance a² + b² - 2 `skew` a b. With a length for each
+    column and a skew between -1 and 1, that gives an ellipse of any shape and direction.
+
+    Parameters
+    ----------
+    cov_func
+        A `Matern12`, `Matern32`, `Matern52`, `Exponential` or `ExpQuad` with two active dims.
+    skew
+        A number or a random variable. If positive, the field changes least where both columns rise.
+    """
+
+    def __init__(self, cov_func: Any, skew: Any) -> None:
+        if type(cov_func) not in _STATIONARY or len(cov_func.active_dims) != 2:
+            raise ValueError("Skewed takes one stationary covariance with two active dims.")
+        super().__init__(cov_func.input_dim, cov_func.active_dims)
+        self.cov_func, self.skew = cov_func, skew
+
+    def diag(self, X: Any) -> Any:
+        return self._alloc(1.0, X.shape[0])
+
+    def full(self, X: Any, Xs: Any = None) -> Any:
+        def sheared(points: Any) -> Any:
+            a, b = (points / self.cov_func.ls).T
+            return pt.stack([a - self.skew * b, pt.sqrt(1 - self.skew**2) * b], axis=1)
+
+        X, Xs = self._slice(X, X if Xs is None else Xs)
+        return type(self.cov_func)(2, ls=1.0).full(sheared(X), sheared(Xs))
+
+
+class VaryingSd(cov.ScaledCov):
+    """PyMC's `ScaledCov`, for a `scaling_func` that changes slowly from row to row.
+
+    The MRA then needs no further knots for the term, and is about three times as fast.
+    """
+
+
 # Each class's kind, and the solver's length for an `ls` of 1.
 _STATIONARY = {
     cov.Matern12: ("matern12", 1.0),
@@ -43,6 +82,7 @@ _STATIONARY = {
     cov.ExpQuad: ("expquad", 1.0),
 }
 _OTHERS = cov.Periodic, cov.Linear, cov.ScaledCov
+_OWN = Same, Skewed, VaryingSd
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +91,7 @@ class _Scale:
 
     dims: tuple[int, ...]
     function: Callable[[Any], Any] | None = None
+    is_slow: bool = False
 
     def __call__(self, X: Any) -> Any:
         chosen = X[:, list(self.dims)]
@@ -106,6 +147,7 @@ class SolverCovariance:
         for factor in factors:
             numbers += _for_each(factor.lengths, len(factor.dims))
         numbers += [factor.period for factor in factors if factor.period is not None]
+        numbers += [as_tensor(factor.skew) for factor in factors if factor.skew is not None]
         # PyMC rewrites a stack in a density but not in a potential, and the two would not merge.
         self._numbers = MakeVector("float64")(*(number.astype("float64") for number in numbers))
 
@@ -124,17 +166,26 @@ class SolverCovariance:
             multiplier = scales[0].dims[0] if scales else None
             if len(scales) > 1 or (scales and scales[0].function):
                 multiplier = added.setdefault(scales, columns + len(added))
-            forms = [replace(f, lengths=1.0, period=_typical(f.period)) for f in factors]
-            terms.append(Term(1.0, forms, multiplier))
+            role = "scale" if _are_slow(scales) else "multiplier"
+            terms.append(Term(1.0, list(map(_form, factors)), **{role: multiplier}))
         moving, values = {}, []
         for scales, column in added.items():
             tensor = _product(scales, as_tensor(X))
             values.append(_checked_multiplier(tensor, len(X)))
-            if not is_constant(tensor):
+            if _are_slow(scales) or not is_constant(tensor):
                 moving[column], values[-1] = tensor, np.ones(len(X))
         form = Kernel(terms, dict.fromkeys(moving, np.ones(len(X))))
         parameters = pt.concatenate([self._numbers, *moving.values()]) if moving else self._numbers
         return Translation(form, parameters, np.column_stack([X, *values]), list(added))
+
+
+def _are_slow(scales: tuple[_Scale, ...]) -> bool:
+    return bool(scales) and all(scale.is_slow for scale in scales)
+
+
+def _form(factor: Factor) -> Factor:
+    skew = None if factor.skew is None else 0.0
+    return replace(factor, lengths=1.0, period=_typical(factor.period), skew=skew)
 
 
 def _product(scales: tuple[_Scale, ...], X: Any) -> Any:
@@ -189,18 +240,21 @@ def _products(part: Any, within: tuple[int, ...] | None) -> list[_Product]:
     if not isinstance(part, cov.BaseCovariance):
         return [_Product(_number(part))]
     kind = type(part)
-    if kind not in (*_STATIONARY, *_OTHERS, Same):
+    if kind not in (*_STATIONARY, *_OTHERS, *_OWN):
         cure = " Put white noise in sigma." if isinstance(part, cov.WhiteNoise) else ""
         known = ", ".join(each.__name__ for each in (*_STATIONARY, *_OTHERS))
         raise ValueError(
             f"The MRA cannot use {kind.__name__}. It takes sums and products of {known}, "
-            f"swath.gp.Same and constants.{cure}"
+            f"swath.gp's Same, Skewed and VaryingSd, and constants.{cure}"
         )
     dims = _columns(part, within)
     if kind is Same:
         return [_Product(1.0, [Factor("same", dims)])]
-    if kind is cov.ScaledCov:
-        scale = _Scale(dims, lambda X: part.scaling_func(X, part.args))
+    if kind is Skewed:
+        (straight,) = _products(part.cov_func, within)[0].factors
+        return [_Product(1.0, [replace(straight, skew=part.skew)])]
+    if kind in (cov.ScaledCov, VaryingSd):
+        scale = _Scale(dims, lambda X: part.scaling_func(X, part.args), kind is VaryingSd)
         inner = _products(part.cov_func, dims)
         return [each._replace(scales=(*each.scales, scale)) for each in inner]
     if kind is cov.Linear:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -37,7 +38,7 @@ from swath.distributions.gp.likelihoods import DistributionOfField
 from swath.distributions.gp.variables import MRANormal
 from swath.geometry.chart import as_locations
 from swath.geometry.footprints import Footprints, Shapes, check_nodes
-from swath.geometry.layout import PartitionLayout
+from swath.geometry.layout import PartitionLayout, check_prediction_knots
 from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.solver import MRASolver
 
@@ -52,8 +53,8 @@ class MRA:
     ----------
     mean_func, cov_func
         As in `pm.gp`. The covariance is any sum of products of `Matern12`, `Matern32`,
-        `Matern52`, `Exponential`, `ExpQuad`, `Periodic`, `Linear`, `ScaledCov`, `swath.gp.Same`
-        and scalars.
+        `Matern52`, `Exponential`, `ExpQuad`, `Periodic`, `Linear`, `ScaledCov` and scalars, and of
+        `swath.gp`'s `Same`, `Skewed` and `VaryingSd`.
     knots
         Knots on the smallest cuts. More is closer to the exact process, and slower.
     leaf_size
@@ -70,8 +71,12 @@ class MRA:
     knot_growth
         The factor by which a region has more knots than its children.
     knot_scheme, prediction_sites
-        "boundary" puts knots on the cuts, and "random" anywhere in the region. "cube" takes
-        `prediction_sites` while they last, and then the corners of a box inside the region.
+        "boundary" puts knots on the cuts, "band" to either side of them and beyond the data, and
+        "random" anywhere in the region. "cube" takes `prediction_sites` while they last, and then
+        the corners of a box inside the region.
+    prediction_knots
+        The knots of a second, finer partition for `predict`, or 0 for none. By default there is
+        one for up to 300,000 rows, if no other setting is given.
     splits
         In place of `leaf_size`, how many times to cut along each spatial column and then time.
     shift
@@ -111,13 +116,14 @@ class MRA:
         time_dim: int | None = None,
         neighbours: int | Literal["all"] | None = None,
         knot_growth: float | None = None,
-        knot_scheme: Literal["boundary", "random", "cube"] = "boundary",
+        knot_scheme: Literal["boundary", "band", "random", "cube"] = "boundary",
         prediction_sites: Any = None,
         splits: Sequence[int] | None = None,
         shift: int = 0,
         angle: float = 0.0,
         space_dims: Sequence[int] | None = None,
         footprint_nodes: int | None = None,
+        prediction_knots: int | None = None,
     ) -> None:
         self.mean_func = pm.gp.mean.Zero() if mean_func is None else mean_func
         self.cov_func = cov_func
@@ -137,6 +143,8 @@ class MRA:
             angle,
         )
         self._nodes = check_nodes(footprint_nodes)
+        self._prediction_knots = check_prediction_knots(prediction_knots)
+        self._finer: Callable[[], MRASolver] | None = None
         self._source: Source | None = None
         self._inputs: list[Any] = []
         self._sigma: Any = None
@@ -210,7 +218,8 @@ class MRA:
             raise ValueError("gain goes with sigma. Under likelihood=, multiply f in the function.")
         unknown = is_random(coefficient_sd)
         known_sd = 1.0 if unknown else coefficient_sd
-        solver, parameters = self._build(X, footprint, covariates, known_sd), self.kernel_parameters
+        solver = self._build(X, footprint, covariates, known_sd, is_gaussian=likelihood is None)
+        parameters = self.kernel_parameters
         values = check_response(y, solver.size)
         if unknown:
             sds = unknown_sds(coefficient_sd, len(solver.rotation))
@@ -361,7 +370,7 @@ class MRA:
                 f"The covariance of {points:,} points is too large. Use diag=True for their "
                 "variances, or gp.conditional for joint draws."
             )
-        centre, spread = law.moments(inputs, diag)
+        centre, spread = law.moments(inputs, diag, self._finer() if self._finer else None)
         return mean + centre, spread
 
     def sparse_basis(
@@ -389,6 +398,7 @@ class MRA:
         covariates: Any = None,
         coefficient_sd: Any = None,
         everywhere: bool = False,
+        is_gaussian: bool = False,
     ) -> MRASolver:
         locations, layout = as_locations(fixed_value("X", X)), self._layout
         time_dim, columns = layout.time_dim, locations.shape[1]
@@ -405,15 +415,23 @@ class MRA:
         if (wanted := layout.prediction_sites) is not None:
             wanted = translation.extended(as_locations(wanted), known=True)
         space = [column for column in space_dims if column != time_dim]
-        solver = MRASolver(
+        layout = replace(layout, space_dims=space_dims, time_dim=time_dim, prediction_sites=wanted)
+        areas, rows = self._footprints(footprint, locations, space), len(locations)
+        on = partial(
+            MRASolver,
             translation.X,
-            replace(layout, space_dims=space_dims, time_dim=time_dim, prediction_sites=wanted),
-            fixed_value("covariates", covariates),
-            fixed_value("coefficient_sd", coefficient_sd),
-            self._footprints(footprint, locations, space),
+            covariates=fixed_value("covariates", covariates),
+            coefficient_sd=fixed_value("coefficient_sd", coefficient_sd),
+            footprints=areas,
             kernel=self.kernel,
             everywhere=everywhere,
         )
+        is_cheap = is_gaussian and areas is None
+        solver = on(layout.for_few_rows(rows, self.kernel.is_smooth) if is_cheap else layout)
+        if (knots := self._prediction_knots) is None and areas is None:
+            knots = self.kernel.prediction_knots(layout, translation.X)
+        # The weights of a latent field belong to one partition.
+        self._finer = partial(on, layout.finer(knots, rows)) if knots and not everywhere else None
         for factor in self.kernel.factors:
             solver.partition.chart.axes(factor.dims)
         return solver

@@ -35,6 +35,20 @@ _NOISE = ("noise_sd", "shape", "dispersion")
 _NEAR = 0.1
 
 
+@dataclass(frozen=True)
+class Gain:
+    """Each row sees `factor` times its latent value, plus `shift`. The default changes nothing."""
+
+    factor: Any = 1.0
+    shift: Any = 0.0
+
+    def apply(self, latent: Any) -> Any:
+        return self.factor * latent + self.shift
+
+    def undo(self, seen: Any) -> Any:
+        return (seen - self.shift) / self.factor
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """A `Measurement` whose noise differs by sensor. The hierarchy applies the biases and gains."""
@@ -89,9 +103,10 @@ class Calibration:
         names = parameter_names(self.fields)
         return {name: spread / 5 if name.startswith("bias_sd") else reach for name in names}
 
-    def gains(self, values: Mapping[str, Any], rows: Rows) -> Any:
-        """Of each row, as a tensor or an array."""
-        return self.sensors.with_reference(values[GAIN], 1.0)[self.sensors.of(rows)]
+    def gain(self, values: Mapping[str, Any], rows: Rows) -> Gain:
+        """Of each row, in tensors or in arrays."""
+        factor = self.sensors.with_reference(values[GAIN], 1.0)[self.sensors.of(rows)]
+        return Gain(factor, self.level * (1 - factor))
 
     def of_the_reference(self, rows: Rows) -> Rows:
         """The same places, as the reference would see them."""

@@ -5,7 +5,9 @@ from scipy import special
 
 from swath.data.checks import describe_rows
 from swath.data.rows import Rows
-from swath.errors import DataWarning, warn
+from swath.errors import ConvergenceWarning, DataWarning, warn
+from swath.models.mra.hierarchy import MRAHierarchy
+from swath.models.mra.prediction import MRAPredictor
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.propagation.likelihood import BoundLikelihood
 from swath.solvers.propagation.stand_ins import Cavities
@@ -15,6 +17,9 @@ _GROSS = 25.0
 # A smaller error counts too, if it alone makes this share of all the squared errors.
 _LARGE, _SHARE = 8.0, 0.2
 _MOST_EXCESS = 0.05
+# In nats. Such a gain is that of moving each row's prediction by about a third of its sd.
+_MOST_GAIN, _MOST_GAIN_IN_ALL = 0.05, 20.0
+_FEWEST_KNOTS_TO_JUDGE = 24
 
 
 def warn_of_outliers(observed: Rows, posterior: Posterior) -> None:
@@ -36,6 +41,52 @@ def warn_of_outliers(observed: Rows, posterior: Posterior) -> None:
             f"{errors[worst] / typical:,.0f} times the typical error, which distorts a Gaussian "
             "fit. Set wrong values to NaN, or use family='student_t'.",
             DataWarning,
+        )
+
+
+def _more_knots(hierarchy: MRAHierarchy) -> int:
+    return max(2 * hierarchy.arguments()["knots"], _FEWEST_KNOTS_TO_JUDGE)
+
+
+def likelihood_gain(hierarchy: MRAHierarchy, posterior: Posterior) -> float:
+    """How much the log likelihood of a row rises, on average, with twice the knots."""
+    if len(hierarchy.solver.partition.regions) == 1:
+        return 0.0
+    finer = hierarchy.solver_with(_more_knots(hierarchy))
+    data = posterior.y, posterior.noise_variance
+    again = Posterior(finer, posterior.kernel.source, *data, keep=False)
+    return (again.log_likelihood - posterior.log_likelihood) / finer.size
+
+
+def prediction_errors(predictor: MRAPredictor, rows: Rows) -> dict[str, float]:
+    """How far predictions are from those on a partition with other cuts and twice the knots."""
+    hierarchy, values = predictor.hierarchy, predictor.medians()
+    own = hierarchy.finer_solver or hierarchy.solver
+    knots = max(2 * hierarchy.prediction_knots, _more_knots(hierarchy))
+    mean, variance = predictor.moments_on(own, rows, values)
+    best_mean, best_variance = predictor.moments_on(hierarchy.solver_with(knots, 1), rows, values)
+    # At a row that was measured without error, both variances are rounding.
+    floor = 1e-7 * hierarchy.kernel_at(values).variance
+    in_sds = np.abs(mean - best_mean) / np.sqrt(best_variance + floor)
+    widths = np.abs(np.sqrt((variance + floor) / (best_variance + floor)) - 1)
+    return {
+        "typical_mean_error": float(np.sqrt(np.mean(in_sds**2))),
+        "worst_mean_error": float(in_sds.max()),
+        "typical_sd_error": float(np.sqrt(np.mean(widths**2))),
+        "worst_sd_error": float(widths.max()),
+    }
+
+
+def warn_of_coarseness(hierarchy: MRAHierarchy, posterior: Posterior) -> None:
+    """Judge the approximation by a finer one, at the fitted parameters."""
+    gain = likelihood_gain(hierarchy, posterior)
+    if gain > _MOST_GAIN and gain * len(hierarchy.X) > _MOST_GAIN_IN_ALL:
+        knots = _more_knots(hierarchy)
+        warn(
+            f"The multi-resolution approximation is coarse for these data: with knots={knots}, the "
+            f"log likelihood rises by {gain:.2f} a row. The estimates and predictions may be off. "
+            "Raise knots=, and see fit.check_approximation().",
+            ConvergenceWarning,
         )
 
 

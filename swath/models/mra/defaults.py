@@ -12,7 +12,7 @@ from swath.geometry.chart import Chart
 from swath.geometry.grain import grain_angle
 from swath.geometry.space import EARTH_RADIUS_KM, diameter, embed
 from swath.models.mra.kernel import Component
-from swath.models.priors import gaussian_prior, is_fixed
+from swath.models.priors import Default, gaussian_prior, is_fixed
 from swath.solvers.mra.kernel import KINDS
 
 # Chosen by benchmarks/kernels.py. Few points cannot pin down two scales and their anisotropy.
@@ -37,10 +37,15 @@ def default_kernel(rows: Rows, times: np.ndarray | None, gaussian: bool) -> str:
     return SPACE_KERNEL if two_scales else SMALL_DATA_KERNEL
 
 
-def default_angle(rows: Rows, geometry: str, times: np.ndarray | None) -> float:
-    """The grain of the response. No one direction has a meaning over much of the globe."""
+def has_directions(rows: Rows, geometry: str) -> bool:
+    """Whether the map has two axes. No one direction has a meaning over much of the globe."""
     wide = geometry == "sphere" and diameter(rows.xy, geometry) > EARTH_RADIUS_KM
-    if wide or rows.xy.shape[1] != 2:
+    return rows.xy.shape[1] == 2 and not wide
+
+
+def default_angle(rows: Rows, geometry: str, times: np.ndarray | None) -> float:
+    """The grain of the response."""
+    if not has_directions(rows, geometry):
         return 0.0
     xy = Chart.fit(rows.xy, geometry, None, None).points(rows.xy)[:2].T
     groups: np.ndarray = np.zeros(len(xy))
@@ -53,12 +58,17 @@ def _in_images(times: np.ndarray) -> bool:
     return len(times) >= _FEWEST_POINTS_IN_AN_IMAGE * len(np.unique(times))
 
 
-def residual_spread(rows: Rows, design: Design) -> float:
-    """The sd of the response around a least-squares trend."""
+def residuals(rows: Rows, design: Design) -> np.ndarray:
+    """The response less a least-squares trend."""
     y = rows.y - rows.y.mean() * design.has_intercept
     covariates = design.standardised(rows.design)
     trend = np.linalg.lstsq(covariates.T @ covariates, covariates.T @ y, rcond=1e-10)[0]
-    return max(np.sqrt(np.mean((y - covariates @ trend) ** 2)), 1e-3 * rows.y.std())
+    return y - covariates @ trend
+
+
+def residual_spread(rows: Rows, design: Design) -> float:
+    """The sd of the response around that trend."""
+    return max(np.sqrt(np.mean(residuals(rows, design) ** 2)), 1e-3 * rows.y.std())
 
 
 def prior_medians(
@@ -88,6 +98,11 @@ def prior_medians(
 def default_prior(median: float) -> pm.Distribution:
     """A lognormal whose central 95% runs from a twentieth of `median` to twenty times it."""
     return pm.LogNormal.dist(np.log(median), LOG_SD)
+
+
+def skew_prior() -> Default:
+    """Flat over every direction and elongation that a term's two ranges allow."""
+    return Default(pm.Uniform.dist(-1.0, 1.0), 0.0)
 
 
 def warm_start_patches(xy: np.ndarray, geometry: str) -> np.ndarray | None:

@@ -1,7 +1,8 @@
-"""What only a fit of an `MRAModel` can say: its group effects and its varying coefficients."""
+"""What only a fit of an `MRAModel` can say: its groups, varying coefficients and local sds."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,8 @@ import xarray as xr
 from swath.data.checks import check_interval
 from swath.data.names import list_names
 from swath.data.rows import Data, Rows
+from swath.models.mra import checks
+from swath.models.mra.local_sd import NOISE
 from swath.models.mra.prediction import MRAPredictor
 from swath.results import plots
 from swath.results.fit import Fit
@@ -106,6 +109,77 @@ class MRAFit(Fit[MRAPredictor]):
         column, terms = self._varying(column)
         rows = places_to_map(self.model, self._filled(new, terms), time).rows
         return plots.coefficient_maps(self.model, column, rows, self._coefficient(column, rows))
+
+    def local_sd(self, new: Data | None = None) -> xr.Dataset:
+        """The sd of each term of the kernel, and of the noise, at each place.
+
+        Parameters
+        ----------
+        new
+            A DataFrame, Dataset or DataArray with the coordinates, and with any column that the sds
+            vary with. By default, every row of the model's data.
+
+        Returns
+        -------
+        The posterior mean of each sd that varies, under that sd's name and on the link scale, laid
+        out as `predict` lays out its results.
+        """
+        places = find_places(self.model, self._filled_for_sds(new))
+        result = places.dataset(self._local_sds(places.rows))
+        return result.assign_attrs(converged=int(self.converged))
+
+    def plot_local_sd(self, new: Data | None = None, *, time: Any = None) -> Figure:
+        """Maps of `local_sd`.
+
+        Parameters
+        ----------
+        new, time
+            As for `plot`.
+
+        Returns
+        -------
+        The figure, with a map for each sd that varies.
+        """
+        rows = places_to_map(self.model, self._filled_for_sds(new), time).rows
+        return plots.sd_maps(self.model, rows, self._local_sds(rows))
+
+    def check_approximation(self, new: Data | None = None, *, time: Any = None) -> dict[str, float]:
+        """Compare the approximation with a finer one, at the fitted parameters.
+
+        Parameters
+        ----------
+        new, time
+            The places at which to compare predictions, as for `plot`.
+
+        Returns
+        -------
+        `log_likelihood_gain`, for each row, with twice the knots; a fit warns if it is above 0.05.
+        Then, over the places, the typical and the worst error of the latent mean, in predictive
+        sds, and of the latent sd, as a share of it.
+        """
+        predictor, rows = self._predictor, places_to_map(self.model, new, time).rows
+        with limit_threads(self.threads):
+            gain = checks.likelihood_gain(predictor.hierarchy, predictor.at_the_centre())
+            return {"log_likelihood_gain": gain} | checks.prediction_errors(predictor, rows)
+
+    def _filled_for_sds(self, new: Data | None) -> Data | None:
+        if (local := self.model._hierarchy.local_sd) is None:
+            raise ValueError(
+                "This model is stationary, so each sd is the same everywhere: see fit.summary(). "
+                "To let them vary, give MRAModel nonstationary=True."
+            )
+        return None if new is None else with_typical_inputs(self.model, new, local.varies_with)[0]
+
+    def _local_sds(self, rows: Rows) -> dict[str, np.ndarray]:
+        hierarchy, sds = self.model._hierarchy, defaultdict[str, Any](float)
+        for weight, values in self._predictor.mixture():
+            for name, scale in hierarchy.scales(values, rows).items():
+                sds[name] += weight * values[name] * np.abs(scale)
+            if hierarchy.local_sd.has_noise:
+                sensors = hierarchy.calibration and hierarchy.calibration.sensors
+                sd = values[NOISE][sensors.of(rows)] if sensors else values[NOISE]
+                sds[NOISE] += weight * sd * hierarchy.local_sd.of_noise(values, rows)
+        return dict(sds)
 
     def _variogram(self, rng: np.random.Generator) -> Figure:
         measurement, observed = self.model._hierarchy.family, self.model.observed

@@ -14,13 +14,15 @@ from swath.data.rows import Rows
 from swath.distributions.gp import MRA
 from swath.geometry.footprints import Footprints
 from swath.geometry.layout import PartitionLayout
+from swath.inference.weights import Surfaces
 from swath.models.hierarchy import Hierarchy
-from swath.models.mra.calibration import BIAS, Calibration
+from swath.models.mra.calibration import BIAS, Calibration, Gain
 from swath.models.mra.defaults import CoefficientPrior
 from swath.models.mra.inputs import KernelInputs
-from swath.models.mra.kernel import Component, pymc_covariance
+from swath.models.mra.kernel import Component, Correlation, pymc_covariance
+from swath.models.mra.local_sd import VARIATION, LocalSd
 from swath.models.mra.measurement import GaussianNoise, Measurement
-from swath.models.priors import Default
+from swath.models.priors import Default, is_fixed
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.mra.kernel import Kernel
 from swath.solvers.mra.solver import MRASolver
@@ -46,6 +48,8 @@ class MRAHierarchy(Hierarchy):
     layout: PartitionLayout
     shifts: int
     footprint_nodes: int | None = None
+    local_sd: LocalSd | None = None
+    prediction_knots: int = 0
 
     def build(self) -> None:
         dims, free = self.effect_dims, self.coefficients.root.any(axis=1)
@@ -116,25 +120,58 @@ class MRAHierarchy(Hierarchy):
         """The parameters of the kernel and of the measurement."""
         return list(self.defaults)
 
-    def observe(self, chosen: slice | np.ndarray, layout: PartitionLayout) -> MRA:
-        """Equations (1) and (2) for the chosen observations, in the current PyMC model."""
+    @property
+    def weights(self) -> list[str]:
+        """Those of the `names` that are too many to report, or to integrate over one by one."""
+        return self.local_sd.weights if self.local_sd else []
+
+    @property
+    def angle_names(self) -> dict[str, Correlation]:
+        """The direction of each term that has its own, with that term's spatial factor."""
+        factors = [each.spatial for each in self.components if each.spatial]
+        return {f.skew_name.replace("skew", "angle"): f for f in factors if f.skew_name}
+
+    @cached_property
+    def surfaces(self) -> Surfaces | None:
+        """Those of the varying sds, as the search takes them."""
+        if not (self.local_sd and self.local_sd.weights):
+            return None
+        prior = self.priors.get(VARIATION, self.defaults[VARIATION].prior)
+        prior = float(prior) if is_fixed(prior) else prior
+        return Surfaces(self.local_sd.weights, self.local_sd.at_the_data.gram(), VARIATION, prior)
+
+    def observe(
+        self, chosen: slice | np.ndarray, layout: PartitionLayout, flat: bool = False
+    ) -> MRA:
+        """Equations (1) and (2) for the chosen observations, in the current PyMC model.
+
+        With `flat`, any surfaces are zero, and the model has none of their variables.
+        """
         axes = ("along", "across") if layout.angle else self.coords
         pm.modelcontext(None).add_coord("axis", axes)
-        values = {}
+        values: dict[str, Any] = {}
         for name, default in self.defaults.items():
+            if flat and self.surfaces and name in (*self.surfaces.names, self.surfaces.scale):
+                values[name] = np.zeros([len(labels) for labels in (default.dims or {}).values()])
+                continue
             dims = {"axis": axes} if self.anisotropic and name.startswith("range") else default.dims
             pm.modelcontext(None).add_coords(dict(dims or {}))
             values[name] = self.parameter(name, default.prior, tuple(dims) if dims else None)
 
+        for name, factor in self.angle_names.items():
+            lengths = values[str(factor.range_name)]
+            pm.Deterministic(name, layout.angle + _turn(lengths, values[str(factor.skew_name)]))
+
         seen = self.measurement.likelihood(values, chosen)
-        mean = self.known_mean(self.observed)[chosen]
-        gain, shift = self.gain(values, self.observed[chosen])
-        mean = mean if gain is None else mean + shift / gain
+        gain = self.gain(values, self.observed[chosen])
+        mean = self.known_mean(self.observed)[chosen] + gain.shift / gain.factor
+        scales = {name: scale[chosen] for name, scale in self.scales(values, self.observed).items()}
         field = MRA(
             mean_func=lambda _: pt.as_tensor_variable(mean),
-            cov_func=pymc_covariance(self.kernel_at(values), self.X.shape[1]),
+            cov_func=pymc_covariance(self.inputs.kernel_at(values, scales), self.X.shape[1]),
             **{k: getattr(layout, k) for k in (*LAYOUT_NAMES, "geometry", "time_dim")},
             prediction_sites=layout.prediction_sites,
+            prediction_knots=0,
             space_dims=self.layout.space_dims,
         )
         field.marginal_likelihood(
@@ -145,13 +182,22 @@ class MRAHierarchy(Hierarchy):
             covariates=self.covariates(self.observed)[chosen],
             coefficient_sd=1.0,
             footprint=self.footprints and self.footprints[chosen],
-            gain=gain,
+            gain=None if np.ndim(gain.factor) == 0 else gain.factor,
             dims="obs",
         )
         return field
 
-    def kernel_at(self, values: Mapping[str, Any]) -> Kernel:
-        return self.inputs.kernel_at(values)
+    def scales(self, values: Mapping[str, Any], rows: Rows) -> dict[str, Any]:
+        """By the name of each scaled term's sd, its multiplier in each row."""
+        return self.local_sd.of_terms(values, rows) if self.local_sd else {}
+
+    def kernel_at(self, values: Mapping[str, Any], unobserved: Rows | None = None) -> Kernel:
+        """For the solver of the observations, or for one that also has `unobserved` rows."""
+        scales = self.scales(values, self.observed)
+        if unobserved is not None:
+            more = self.scales(values, unobserved)
+            scales = {name: np.append(scale, more[name]) for name, scale in scales.items()}
+        return self.inputs.kernel_at(values, scales)
 
     def known_mean(self, rows: Rows) -> np.ndarray:
         """The latent value's prior mean."""
@@ -161,12 +207,10 @@ class MRAHierarchy(Hierarchy):
         """The latent value's loadings on the solver's standard normal coefficients."""
         return self._linear(rows) @ self.coefficients.root
 
-    def gain(self, values: Mapping[str, Any], rows: Rows) -> tuple[Any, Any]:
-        """Each row sees `gain` times its latent value, plus `shift`; both are None if unused."""
-        if not (self.calibration and self.calibration.has_gain):
-            return None, None
-        gain = self.calibration.gains(values, rows)
-        return gain, self.calibration.level * (1 - gain)
+    def gain(self, values: Mapping[str, Any], rows: Rows) -> Gain:
+        """How each row's sensor sees its latent value."""
+        calibration = self.calibration
+        return calibration.gain(values, rows) if calibration and calibration.has_gain else Gain()
 
     def footprints_of(self, rows: Rows) -> Footprints | None:
         """The nodes of any rows, if some are areas."""
@@ -196,14 +240,35 @@ class MRAHierarchy(Hierarchy):
     def shifted_solver(self, shift: int) -> MRASolver:
         return self.new_solver(shift) if shift else self.solver
 
-    def new_solver(self, shift: int, unobserved: np.ndarray | None = None) -> MRASolver:
+    @cached_property
+    def finer_solver(self) -> MRASolver | None:
+        """The one that predictions are made on, or corrected by, if that is not the fit's."""
+        return self.solver_with(self.prediction_knots) if self.prediction_knots else None
+
+    def solver_with(self, knots: int, shift: int = 0) -> MRASolver:
+        """One with bands of this many knots."""
+        return self.new_solver(shift, layout=self.layout.finer(knots, len(self.X)))
+
+    def new_solver(
+        self,
+        shift: int,
+        unobserved: np.ndarray | None = None,
+        layout: PartitionLayout | None = None,
+    ) -> MRASolver:
+        layout = layout or self.layout
         X, covariates = self.X, self.covariates(self.observed)
         footprints = self.footprints
         if unobserved is not None:
             X = np.vstack([X, unobserved])
             covariates = np.pad(covariates, ((0, len(unobserved)), (0, 0)))
             footprints = footprints and footprints.with_points(unobserved[:, : len(self.coords)])
-        form = self.kernel_at(dict.fromkeys(self.names, 1.0))
-        return MRASolver(
-            X, replace(self.layout, shift=shift), covariates, 1.0, footprints, kernel=form
-        )
+        if layout.prediction_sites is not None:
+            layout = replace(layout, prediction_sites=self.inputs.padded(layout.prediction_sites))
+        form, layout = self.inputs.form, replace(layout, shift=shift)
+        return MRASolver(self.inputs.padded(X), layout, covariates, 1.0, footprints, kernel=form)
+
+
+def _turn(lengths: Any, skew: Any) -> Any:
+    """The degrees from the first axis to the direction in which the correlation lasts longest."""
+    a, b = lengths[0], lengths[1]
+    return pt.arctan2(2 * skew * a * b, a**2 - b**2) * (90 / np.pi)

@@ -13,7 +13,7 @@ from swath.data.checks import numbers, refuse_rows
 from swath.data.rows import Rows
 from swath.data.times import is_dates, time_label, time_values
 from swath.errors import DataWarning, warn
-from swath.models.mra.kernel import Component, locations, solver_kernel
+from swath.models.mra.kernel import Component, locations, parameter_names, solver_kernel
 from swath.solvers.mra.kernel import Kernel
 
 type Source = tuple[str, str | None]
@@ -24,7 +24,9 @@ _CYCLE_RANGE = 0.7
 
 @dataclass(frozen=True, eq=False)
 class KernelInputs:
-    """The columns of the solver's X are the coordinates, the `extras`, and then any time.
+    """The columns of X are the coordinates, the `extras`, and then any time.
+
+    The solver's X has a further column for each scaled term, which `padded` adds.
 
     A level is numbered by its place among the observed ones, and unseen levels follow those. A
     multiplier is divided by its root mean square. Time, as a multiplier, is first centred. A
@@ -66,11 +68,18 @@ class KernelInputs:
         sources = [f.source for each in self.components for f in each.correlations]
         return list(dict.fromkeys(s for s in sources if s[0] in ("label", "multiplier")))
 
+    @property
+    def scaled(self) -> list[str]:
+        """The scaled terms, by the names of their sds."""
+        return [each.sd_name for each in self.components if each.is_scaled]
+
     @cached_property
     def columns(self) -> dict[Source, tuple[int, ...]]:
         """Where each source stands in X."""
         space = self.observed.xy.shape[1]
-        others = {s: (space + k,) for k, s in enumerate([*self.extras, ("time", None)])}
+        sources: list[Source] = [*self.extras, *[("time", None)] * bool(self.time)]
+        sources += [("scale", name) for name in self.scaled]
+        others = {source: (space + k,) for k, source in enumerate(sources)}
         return {("space", None): tuple(range(space))} | others
 
     @cached_property
@@ -92,9 +101,19 @@ class KernelInputs:
         ]
         return np.column_stack([places[:, :space], *extras, places[:, space:]])
 
-    def kernel_at(self, values: Mapping[str, Any]) -> Kernel:
-        """The solver's kernel at given parameter values."""
-        return solver_kernel(self.components, values, self.columns, self.sizes)
+    def padded(self, X: np.ndarray) -> np.ndarray:
+        """X as the solver takes it, with scales of 1."""
+        return np.pad(X, ((0, 0), (0, len(self.scaled))), constant_values=1.0) if self.scaled else X
+
+    def kernel_at(self, values: Mapping[str, Any], scales: Mapping[str, Any]) -> Kernel:
+        """The solver's kernel at given parameter values, and with each scaled term's multiplier."""
+        return solver_kernel(self.components, values, self.columns, self.sizes, scales)
+
+    @property
+    def form(self) -> Kernel:
+        """The kernel with every parameter and scale at 1, which is enough to place knots."""
+        ones = dict.fromkeys(parameter_names(self.components), 1.0)
+        return self.kernel_at(ones, ones)
 
     def medians(self, stationary: Mapping[str, float]) -> dict[str, float]:
         """Typical values of the parameters, from those for terms with no multiplier or cycle."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pymc as pm
 
 from swath.data.rows import Rows
 from swath.data.times import is_dates, time_values
-from swath.distributions.gp import Same
+from swath.distributions.gp import Same, Skewed, VaryingSd
 from swath.solvers.mra.kernel import Factor, Kernel, Term
 
 _PYMC_COVARIANCES = {
@@ -38,6 +38,7 @@ class Correlation:
     range_name: str | None = None
     column: str | None = None
     period: float | None = None
+    skew_name: str | None = None
 
     @property
     def source(self) -> tuple[str, str | None]:
@@ -47,10 +48,27 @@ class Correlation:
 
 @dataclass(frozen=True)
 class Component:
-    """One term of the sum: a variance, whose root is named `sd_name`, times correlations."""
+    """One term of the sum: a variance, whose root is named `sd_name`, times correlations.
+
+    If it `is_scaled`, each row multiplies it by a number that the model's parameters give.
+    """
 
     sd_name: str
     correlations: tuple[Correlation, ...]
+    is_scaled: bool = False
+
+    @property
+    def spatial(self) -> Correlation | None:
+        """The factor over space."""
+        return next((each for each in self.correlations if each.over == "space"), None)
+
+    def skewed(self) -> "Component":
+        """The same term, with a direction of its own."""
+        if self.spatial is None:
+            return self
+        turned = replace(self.spatial, skew_name=self.sd_name.replace("field_sd", "skew"))
+        correlations = (turned if each is self.spatial else each for each in self.correlations)
+        return replace(self, correlations=tuple(correlations))
 
     @property
     def multiplier(self) -> Correlation | None:
@@ -150,8 +168,11 @@ def _period(given: str | None, factor: str) -> float | None:
 
 def parameter_names(components: list[Component]) -> list[str]:
     """The kernel's parameters, term by term."""
-    names = [[c.sd_name, *(f.range_name for f in c.correlations)] for c in components]
-    return [name for term in names for name in term if name]
+    names: list[str | None] = []
+    for each in components:
+        names += [each.sd_name, *(factor.range_name for factor in each.correlations)]
+        names += [factor.skew_name for factor in each.correlations]
+    return [name for name in names if name]
 
 
 def locations(rows: Rows, time: str | None, observed: Rows) -> np.ndarray:
@@ -171,26 +192,31 @@ def solver_kernel(
     values: Mapping[str, Any],
     columns: Mapping[tuple[str, str | None], tuple[int, ...]],
     sizes: Mapping[str, float],
+    scales: Mapping[str, Any],
 ) -> Kernel:
     """The kernel at given parameter values.
 
     `columns` places each factor's source in X. There a term's multiplier has been divided by the
-    size that `sizes` holds under the name of its sd.
+    size that `sizes` holds under the name of its sd. `scales` has the scaled terms' multipliers.
     """
 
     def factor(each: Correlation) -> Factor:
         length = values[each.range_name] if each.range_name else 1.0
         period = (each.period or _YEAR) if each.kind == "periodic" else None
-        return Factor(each.kind, columns[each.source], length, period)
+        skew = values[each.skew_name] if each.skew_name else None
+        return Factor(each.kind, columns[each.source], length, period, skew)
 
     def term(each: Component) -> Term:
         factors = [factor(f) for f in each.correlations if f.kind != "linear"]
         if each.multiplier is None:
-            return Term(values[each.sd_name] ** 2, factors)
+            scale = columns["scale", each.sd_name][0] if each.is_scaled else None
+            return Term(values[each.sd_name] ** 2, factors, scale=scale)
         variance = (values[each.sd_name] * sizes[each.sd_name]) ** 2
         return Term(variance, factors, columns[each.multiplier.source][0])
 
-    return Kernel(list(map(term, components)))
+    scaled = [each.sd_name for each in components if each.is_scaled]
+    multipliers = {columns["scale", name][0]: scales[name] for name in scaled}
+    return Kernel(list(map(term, components)), multipliers)
 
 
 def pymc_covariance(kernel: Kernel, input_dim: int) -> pm.gp.cov.Covariance:
@@ -199,15 +225,20 @@ def pymc_covariance(kernel: Kernel, input_dim: int) -> pm.gp.cov.Covariance:
     for term in kernel.terms:
         product = term.variance
         for factor in term.factors:
-            where = {"input_dim": input_dim, "active_dims": list(factor.dims)}
-            if factor.kind == "same":
-                product = Same(**where) * product
-            elif factor.kind == "periodic":
-                cycle = pm.gp.cov.Periodic(period=factor.period, ls=factor.lengths, **where)
-                product = cycle * product
-            else:
-                product = _PYMC_COVARIANCES[factor.kind](ls=factor.lengths, **where) * product
+            product = _pymc_factor(factor, input_dim) * product
         if term.multiplier is not None:
             product = pm.gp.cov.Linear(input_dim, 0.0, [term.multiplier]) * product
+        if term.scale is not None:
+            product = VaryingSd(input_dim, product, lambda _, x: x, kernel.multipliers[term.scale])
         total = product if total is None else total + product
     return total
+
+
+def _pymc_factor(factor: Factor, input_dim: int) -> pm.gp.cov.Covariance:
+    where = {"input_dim": input_dim, "active_dims": list(factor.dims)}
+    if factor.kind == "same":
+        return Same(**where)
+    if factor.kind == "periodic":
+        return pm.gp.cov.Periodic(period=factor.period, ls=factor.lengths, **where)
+    straight = _PYMC_COVARIANCES[factor.kind](ls=factor.lengths, **where)
+    return straight if factor.skew is None else Skewed(straight, factor.skew)

@@ -1,6 +1,6 @@
 """What is seen of an MRA field: Gaussian noise, or a family of data. Other models add their own."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,12 +18,10 @@ from swath.results.predictive import Summary, gaussian_summary
 from swath.solvers.families.exponential import Logit, Probit
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.families.summaries import datum_summary, process_summary
-from swath.solvers.threads import map_threads
+from swath.solvers.threads import map_threads, row_blocks
 
 #: Weighted values of the parameters, which stand in for their posterior.
 type Mixture = Sequence[tuple[float, Values]]
-
-_ROWS_AT_ONCE = 16_384
 
 
 class Measurement(Protocol):
@@ -68,10 +66,14 @@ class Measurement(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class GaussianNoise:
-    """Independent noise, known or of sd `noise_sd`, on a mean of as many values as the exposure."""
+    """Independent noise, known or of sd `noise_sd`, on a mean of as many values as the exposure.
+
+    `local` gives each row's multiplier of that sd, if it varies.
+    """
 
     data: ExponentialData
     known: KnownNoise | None
+    local: Callable[[Mapping[str, Any], Rows], Any] | None = None
     least_spread = 0.0
 
     @property
@@ -90,6 +92,8 @@ class GaussianNoise:
 
     def likelihood(self, values: Mapping[str, Any], chosen: slice | np.ndarray) -> Any:
         sd = self.known.sd if self.known else values["noise_sd"]
+        if self.local:
+            sd = sd * self.local(values, self.data.observed)
         if self.data.exposure is not None:
             sd = sd / np.sqrt(self._count(self.data.observed))
         return sd[chosen] if np.ndim(sd) else sd
@@ -119,6 +123,8 @@ class GaussianNoise:
         if target != "observation":
             return 0.0
         sd = self.known.at(rows) if self.known else values["noise_sd"]
+        if self.local:
+            sd = sd * self.local(values, rows)
         return sd / np.sqrt(self._count(rows))
 
 
@@ -186,12 +192,11 @@ class FamilyMeasurement:
         typical = [np.median([values[name] for _, values in mixture]) for name in self.names]
         size = self._rows(rows)["size"]
 
-        def block(start: int) -> list[np.ndarray]:
-            at = slice(start, start + _ROWS_AT_ONCE)
+        def block(at: slice) -> list[np.ndarray]:
             moments = mean[at], variance[at]
             return summarise(self.data.family, {"size": size[at]}, *moments, typical, interval)
 
-        columns = np.hstack(map_threads(block, range(0, len(rows), _ROWS_AT_ONCE)))
+        columns = np.hstack(map_threads(block, row_blocks(len(rows))))
         return dict(zip(("mean", "sd", "lower", "upper"), columns, strict=True))
 
     def draws(

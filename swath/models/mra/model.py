@@ -1,6 +1,8 @@
 """INLA-MRA (Villandré, Plante, Duchesne and Brown, 2021)."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +17,7 @@ from swath.models.mra import fitting
 from swath.models.mra.calibration import Calibration
 from swath.models.mra.fit import MRAFit
 from swath.models.mra.kernel import kernel_columns
+from swath.models.mra.local_sd import column_names, read_nonstationary
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise, Measurement
 from swath.models.mra.prediction import MRAPredictor
 from swath.models.mra.settings import mra_hierarchy
@@ -45,7 +48,8 @@ class MRAModel(SpatialModel[MRAFit]):
         By name: `field_sd`, `range`, `time_range`, `cycle_range` (numbered, as `range_2`, if the
         kernel has several terms), a group's sd, `coefficients` (a `pm.Normal.dist`), and the
         family's own: `noise_sd`, `shape`, `nu`, or `dispersion` and `power`. With sensors,
-        `additive_bias` (a `pm.Normal.dist`) and `multiplicative_bias`.
+        `additive_bias` (a `pm.Normal.dist`) and `multiplicative_bias`. Also `skew`, and under
+        `nonstationary`, `sd_variation`, `field_sd_slopes` and `noise_sd_slopes`.
     family, link
         "gaussian", "student_t", "lognormal", "gamma", "tweedie" (positive amounts with exact
         zeros), "poisson", "negative_binomial", "binomial" or "bernoulli". The last two take the
@@ -79,9 +83,18 @@ class MRAModel(SpatialModel[MRAFit]):
         Give each spatial range two values, along and across a direction: `angle` degrees
         anticlockwise from east, or else the one in which the response changes least. The default
         kernel is anisotropic if there are enough data; a kernel that you name is not.
+    skewed
+        Whether each term also has a direction of its own, which the fit estimates and reports as
+        its `angle`. By default it does if the kernel is anisotropic and no `angle` is given.
+    nonstationary
+        What the sds of the field's finest terms and of the noise vary with: True for "space", or a
+        list of "space" and numeric columns. With the default kernel, Gaussian points at one time
+        vary with space if they are clearly rougher in some places than in others.
+    sd_basis
+        The functions that those sds are made of, as `with_data` and saved fits hand them on.
     shifts
         Average predictions over this many shifted partitions, to smooth their borders.
-    knots, leaf_size, neighbours, knot_growth, knot_scheme, splits
+    prediction_knots, knots, leaf_size, neighbours, knot_growth, knot_scheme, splits
         The approximation, as in `swath.gp.MRA`. Under the "cube" scheme the gaps are the knots.
 
     Examples
@@ -99,6 +112,9 @@ class MRAModel(SpatialModel[MRAFit]):
     _takes_groups = True
     _on_cluster = ("ehm", "inla", "bhm", "predict")
     _takes_areas = True
+    _when_not_saved = MappingProxyType(
+        {"skewed": False, "nonstationary": False, "prediction_knots": 0}
+    )
 
     def __init__(
         self,
@@ -122,7 +138,11 @@ class MRAModel(SpatialModel[MRAFit]):
         bias_field: bool = False,
         anisotropic: bool | None = None,
         angle: float | None = None,
+        skewed: bool | None = None,
+        nonstationary: bool | str | Sequence[str] | None = None,
+        sd_basis: Mapping[str, Any] | None = None,
         shifts: int = 1,
+        prediction_knots: int | None = None,
         knots: int | None = None,
         leaf_size: int | None = None,
         neighbours: int | Literal["all"] | None = None,
@@ -137,7 +157,9 @@ class MRAModel(SpatialModel[MRAFit]):
         families.check_arguments(family, exposure, noise_sd)
         # An average's size and an error belong to a measurement, so a gap need not have them.
         averaged = family in families.AVERAGED
+        varies_with = read_nonstationary(nonstationary)
         inputs = _columns(time, None if averaged else exposure, *kernel_columns(kernel))
+        inputs += column_names(varies_with)
         self.sensor = sensor_column(data, sensor)
         self.gain, self.bias_field = bool(gain), bool(bias_field)
         extras = _columns(noise_sd, exposure if averaged else None, self.sensor)
@@ -161,7 +183,11 @@ class MRAModel(SpatialModel[MRAFit]):
             kernel=kernel,
             anisotropic=anisotropic,
             angle=angle,
+            skewed=skewed,
+            nonstationary=varies_with,
+            sd_basis=sd_basis,
             shifts=shifts,
+            prediction_knots=prediction_knots,
             knots=knots,
             leaf_size=leaf_size,
             neighbours=neighbours,
@@ -171,7 +197,8 @@ class MRAModel(SpatialModel[MRAFit]):
             footprint_nodes=footprint_nodes,
         )
         self.kernel, self.anisotropic = hierarchy.kernel, hierarchy.anisotropic
-        self.shifts = hierarchy.shifts
+        self.shifts, self.skewed = hierarchy.shifts, bool(hierarchy.angle_names)
+        self.nonstationary = list(hierarchy.local_sd.varies_with if hierarchy.local_sd else ())
         if is_fixed(power := self.priors.get("power", 1.5)) and not 1 < np.max(power) < 2:
             raise ValueError(f"priors= fixes power at {power}, but it must lie between 1 and 2.")
         if "noise_sd" in hierarchy.names and not is_fixed(self.priors.get("noise_sd")):
@@ -213,8 +240,12 @@ class MRAModel(SpatialModel[MRAFit]):
     def _arguments(self) -> dict[str, Any]:
         own: tuple[str, ...] = ("family", "link", "exposure", "time", "noise_sd")
         own += ("footprint", "sensor", "reference", "gain", "bias_field")
-        nodes = {"footprint_nodes": self._hierarchy.footprint_nodes}
-        return {name: getattr(self, name) for name in own} | self._hierarchy.arguments() | nodes
+        own += ("skewed", "nonstationary")
+        resolved = ("footprint_nodes", "prediction_knots")
+        field = {name: getattr(self._hierarchy, name) for name in resolved}
+        if (local := self._hierarchy.local_sd) and local.basis:
+            field["sd_basis"] = asdict(local.basis)
+        return {name: getattr(self, name) for name in own} | self._hierarchy.arguments() | field
 
 
 def _columns(*arguments: Any) -> list[str]:

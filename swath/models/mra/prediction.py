@@ -1,6 +1,6 @@
 """Predictions of an `MRAModel`, over its parameters and its shifted partitions."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import cycle
@@ -14,6 +14,7 @@ from numpy.random import Generator
 from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, warn
 from swath.geometry.footprints import Footprints
+from swath.models.mra.calibration import Gain
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import FamilyMeasurement, Mixture
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
@@ -33,10 +34,15 @@ from swath.solvers.propagation.stand_ins import (
 
 #: The weight, mean and variance of each Gaussian in a mixture.
 type Components = Iterator[tuple[float, np.ndarray, np.ndarray]]
+type Moments = tuple[np.ndarray, np.ndarray]
 
 _VALUES_IN_A_BATCH = 10_000_000
+# A cubature rule would take two passes for each weight.
+_DRAWS_OF_WEIGHTS = 16
 # The noise variance of a row with no datum, as a multiple of the field's.
 _NO_INFORMATION = 1e8
+# Below this share of the field's variance, a predictive variance is lost in rounding.
+_LEAST_VARIANCE = 1e-7
 # The data's own knots serve this far beyond them, as a share of their extent.
 _NARROW_MARGIN = 0.05
 
@@ -47,7 +53,7 @@ class MRAPredictor:
     idata: xr.DataTree
 
     def summary(self, rows: Rows, target: str, interval: float, rng: Generator) -> Summary:
-        rows, mixture = self._seen(rows, target), cubature_values(self.idata, self.hierarchy.names)
+        rows, mixture = self._seen(rows, target), self.mixture()
         family = self.hierarchy.family
         link_sd = family.link_sd if isinstance(family, FamilyMeasurement) else None
         if link_sd is None or target == "latent":
@@ -67,11 +73,19 @@ class MRAPredictor:
                 return found.tilt.value
             posterior = self._condition(values)
             mean, variance = posterior.leave_one_out()
-            gain = self.hierarchy.gain(values, self.hierarchy.observed)[0]
+            gain = self.hierarchy.gain(values, self.hierarchy.observed)
             density = scipy.stats.norm.logpdf(posterior.y, mean, np.sqrt(variance))
-            return density if gain is None else density - np.log(gain)
+            return density - np.log(gain.factor)
 
         return map_draws(given_the_others, self.idata, self.hierarchy.names)
+
+    def mixture(self) -> Mixture:
+        """Values of the parameters that stand in for their posterior."""
+        names = self.hierarchy.names
+        if not self.hierarchy.weights:
+            return cubature_values(self.idata, names)
+        draws = spaced_values(self.idata, names, _DRAWS_OF_WEIGHTS, _DRAWS_OF_WEIGHTS)
+        return [(share / _DRAWS_OF_WEIGHTS, values) for share, values in draws]
 
     def latent_moments(self, rows: Rows, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each row's latent value."""
@@ -85,12 +99,12 @@ class MRAPredictor:
         weights = np.pad(weights, (0, len(prior.mean) - len(weights)))
 
         def locate(solver: MRASolver) -> NewRows:
-            sites = solver.locate(X, np.tile(weights @ prior.root, (len(X), 1)))
+            padded = self.hierarchy.inputs.padded(X)
+            sites = solver.locate(padded, np.tile(weights @ prior.root, (len(X), 1)))
             only = solver.partition.chart.only(sites.points, terms)
             return NewRows(replace(sites, points=only), None)
 
-        mixture = cubature_values(self.idata, self.hierarchy.names)
-        mean, variance = mixture_moments(self._components(locate, mixture))
+        mean, variance = mixture_moments(self._components(locate, self.mixture()))
         return mean + weights @ prior.mean, variance
 
     def simulations(self, count: int, rng: Generator) -> Iterator[np.ndarray]:
@@ -99,34 +113,63 @@ class MRAPredictor:
         solver, observed = hierarchy.solver, hierarchy.observed
         fitted = hierarchy.covariates(observed) @ self._condition(values).coefficient_mean
         trend = hierarchy.known_mean(observed) + fitted
-        gain, shift = hierarchy.gain(values, observed)
+        gain = hierarchy.gain(values, observed)
         batch = int(np.clip(_VALUES_IN_A_BATCH // solver.site_count, 1, count))
 
         def latent() -> Iterator[tuple[np.ndarray, Values]]:
             for done in range(0, count, batch):
                 weights = rng.standard_normal((solver.site_count, min(batch, count - done)))
                 field = PriorField(solver, hierarchy.kernel_at(values), weights, keep=False)
-                drawn = trend + field.at_data.T
-                yield drawn if gain is None else gain * drawn + shift, values
+                yield gain.apply(trend + field.at_data.T), values
 
         return hierarchy.measurement.draws(observed, latent(), "observation", rng)
 
-    def _latent_components(self, rows: Rows, mixture: Mixture) -> Components:
-        new, trend = self._new(rows), self.hierarchy.known_mean(rows)
-        components = self._components(lambda solver: NewRows.locate(solver, *new), mixture)
-        for (weight, mean, variance), (_, values) in zip(components, cycle(mixture), strict=False):
-            gain, shift = self.hierarchy.gain(values, rows)
-            if gain is None:
-                yield weight, mean + trend, variance
-            else:
-                yield weight, gain * (mean + trend) + shift, gain**2 * variance
+    def moments_on(self, solver: MRASolver, rows: Rows, values: Values) -> Moments:
+        """Those of the rows' latent values less their known mean, at these parameters."""
+        located = self._scaled(NewRows.locate(solver, *self._new(rows)), rows, values)
+        return located.moments(self._condition(values, located.sites.solver))
 
-    def _components(self, locate: Callable[[MRASolver], NewRows], mixture: Mixture) -> Components:
+    def _latent_components(self, rows: Rows, mixture: Mixture) -> Components:
+        hierarchy, new, refinement = self.hierarchy, self._new(rows), Gain()
+        components: Iterable[tuple[float, np.ndarray, np.ndarray]]
+        if hierarchy.finer_solver and len(mixture) == 1:
+            components = [(1.0, *self.moments_on(hierarchy.finer_solver, rows, mixture[0][1]))]
+        else:
+            refinement = self._refinement(rows)
+            components = self._components(lambda on: NewRows.locate(on, *new), mixture, rows)
+        trend = hierarchy.known_mean(rows)
+        for (weight, mean, variance), (_, values) in zip(components, cycle(mixture), strict=False):
+            gain = hierarchy.gain(values, rows)
+            mean = gain.apply(refinement.apply(mean) + trend)
+            yield weight, mean, (gain.factor * refinement.factor) ** 2 * variance
+
+    def _refinement(self, rows: Rows) -> Gain:
+        """What turns each row's law on the fit's partition into its law on the finer one.
+
+        That is costly, so it is found at the parameters' medians and serves for all their values.
+        """
+        if (finer := self.hierarchy.finer_solver) is None:
+            return Gain()
+        values = self.medians()
+        mean, variance = self.moments_on(self.hierarchy.solver, rows, values)
+        finer_mean, finer_variance = self.moments_on(finer, rows, values)
+        floor = _LEAST_VARIANCE * self.hierarchy.kernel_at(values).variance
+        factor = np.sqrt((finer_variance + floor) / (variance + floor))
+        return Gain(factor, finer_mean - factor * mean)
+
+    def _components(
+        self, locate: Callable[[MRASolver], NewRows], mixture: Mixture, rows: Rows | None = None
+    ) -> Components:
         """One for each value of the parameters on each partition (section 2.4)."""
         for solver in map(self.hierarchy.shifted_solver, range(self.hierarchy.shifts)):
             located = locate(solver)
             for weight, values in mixture:
-                yield weight, *located.moments(self._condition(values, located.sites.solver))
+                scaled = located if rows is None else self._scaled(located, rows, values)
+                yield weight, *scaled.moments(self._condition(values, located.sites.solver))
+
+    def _scaled(self, located: NewRows, rows: Rows, values: Values) -> NewRows:
+        columns, scales = self.hierarchy.inputs.columns, self.hierarchy.scales(values, rows)
+        return located.scaled({columns["scale", name][0]: each for name, each in scales.items()})
 
     def latent_draws(
         self,
@@ -137,28 +180,31 @@ class MRAPredictor:
     ) -> Iterator[tuple[np.ndarray, Any]]:
         """Batches (draw, row) of joint draws on the link scale, each with its prepared values."""
         hierarchy = self.hierarchy
-        trend = hierarchy.known_mean(rows)
+        trend, refinement = hierarchy.known_mean(rows), self._refinement(rows)
         most = int(np.clip(2e6 / len(hierarchy.observed), 20, 200))
         choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
-        new = X, _, footprints = self._new(rows)
-        nodes = footprints.at_nodes(X, range(len(hierarchy.coords))) if footprints else X
-        batch = self._batch_size(len(nodes))
+        new, (nodes, owners) = self._new(rows), self._nodes(rows)
+        batch, beyond = self._batch_size(len(nodes)), self._are_beyond(nodes)
         for shift in range(min(hierarchy.shifts, len(choices))):
             fitted = hierarchy.shifted_solver(shift)
-            solver = self._reaching(nodes, shift) or fitted
-            located = NewRows.locate(solver, *new)
+            # With no knots at new times and in the margins, draws there would be independent from
+            # leaf to leaf.
+            solver = hierarchy.new_solver(shift, nodes[beyond]) if beyond.any() else fitted
+            placed = NewRows.locate(solver, *new)
             for share, values in choices[shift :: hierarchy.shifts]:
                 values = prepare(values)
-                centre, posterior = trend, self._condition(values, fitted)
+                centre, posterior = np.zeros(()), self._condition(values, fitted)
+                located = self._scaled(placed, rows, values)
                 if solver is not fitted:  # keep the mean that `summary` gives
-                    centre = trend + NewRows.locate(fitted, *new).mean(posterior)
-                    posterior = self._on(solver, values, posterior.y, posterior.noise_variance)
-                    centre -= located.mean(posterior)
-                posterior = posterior.serving(located.sites)
-                gain, moved = hierarchy.gain(values, rows)
+                    as_fitted = self._scaled(NewRows.locate(fitted, *new), rows, values)
+                    centre = as_fitted.mean(posterior)
+                    data = posterior.y, posterior.noise_variance
+                    posterior = self._on(solver, values, *data, rows[owners[beyond]])
+                    centre = centre - located.mean(posterior)
+                posterior, gain = posterior.serving(located.sites), hierarchy.gain(values, rows)
                 for done in range(0, share, batch):
                     latent = centre + located.draw(posterior, min(batch, share - done), rng)
-                    yield latent if gain is None else gain * latent + moved, values
+                    yield gain.apply(trend + refinement.apply(latent)), values
                 del posterior  # its factors are large, so free them before the next
 
     def at_the_centre(self) -> Posterior:
@@ -168,11 +214,15 @@ class MRAPredictor:
     def _batch_size(self, rows: int) -> int:
         return max(1, _VALUES_IN_A_BATCH // (rows + len(self.hierarchy.observed)))
 
-    def _reaching(self, X: np.ndarray, shift: int) -> MRASolver | None:
-        """A partition that also covers new times and margins, if X has any.
+    def _nodes(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The locations of the points that stand for the rows, and the row of each."""
+        X, footprints = self.hierarchy.inputs.of(rows), self.hierarchy.footprints_of(rows)
+        if footprints is None:
+            return X, np.arange(len(X))
+        return footprints.at_nodes(X, range(len(self.hierarchy.coords))), footprints.owners
 
-        With no knots there, draws would be independent from leaf to leaf.
-        """
+    def _are_beyond(self, X: np.ndarray) -> np.ndarray:
+        """Which locations are at new times, or outside the data's margins."""
         seen, footprints = self.hierarchy.X, self.hierarchy.footprints
         seen = footprints.at_nodes(seen, range(2)) if footprints else seen
         low, high = seen.min(axis=0), seen.max(axis=0)
@@ -180,7 +230,7 @@ class MRAPredictor:
         beyond = outside[:, : len(self.hierarchy.coords)].any(axis=1)
         if self.hierarchy.time:
             beyond |= ~np.isin(X[:, -1], self.hierarchy.X[:, -1])
-        return self.hierarchy.new_solver(shift, X[beyond]) if beyond.any() else None
+        return beyond
 
     def _condition(self, values: Values, solver: MRASolver | None = None) -> Posterior:
         """Every partition is given the same data, or the same stand-ins for them."""
@@ -191,13 +241,19 @@ class MRAPredictor:
                 return found.posterior
             return self._on(solver, values, found.posterior.y, found.posterior.noise_variance)
         y, noise = hierarchy.observed.y, hierarchy.measurement.likelihood(values, slice(None)) ** 2
-        gain, shift = hierarchy.gain(values, hierarchy.observed)
-        if gain is not None:
-            y, noise = (y - shift) / gain, noise / gain**2
-        return self._on(solver, values, y - hierarchy.known_mean(hierarchy.observed), noise)
+        gain = hierarchy.gain(values, hierarchy.observed)
+        residual = gain.undo(y) - hierarchy.known_mean(hierarchy.observed)
+        return self._on(solver, values, residual, noise / gain.factor**2)
 
-    def _on(self, solver: MRASolver, values: Values, residual: np.ndarray, noise: Any) -> Posterior:
-        kernel = self.hierarchy.kernel_at(values)
+    def _on(
+        self,
+        solver: MRASolver,
+        values: Values,
+        residual: np.ndarray,
+        noise: Any,
+        without_data: Rows | None = None,
+    ) -> Posterior:
+        kernel = self.hierarchy.kernel_at(values, without_data)
         if unobserved := solver.size - len(residual):
             silent = np.full(unobserved, _NO_INFORMATION * kernel.variance)
             noise = np.append(np.broadcast_to(noise, len(residual)), silent)
@@ -248,7 +304,8 @@ class MRAPredictor:
     def _new(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, Footprints | None]:
         """The rows' locations, covariates and footprints, as the solver takes them."""
         hierarchy = self.hierarchy
-        return hierarchy.inputs.of(rows), hierarchy.covariates(rows), hierarchy.footprints_of(rows)
+        X = hierarchy.inputs.padded(hierarchy.inputs.of(rows))
+        return X, hierarchy.covariates(rows), hierarchy.footprints_of(rows)
 
 
 def _pooled_for_chances(components: Components, link_sd: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """New rows that may be footprints: averages of the field over points in several leaves."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -50,6 +51,16 @@ class NewRows:
             if covariates is not None:
                 covariates = np.repeat(covariates, footprints.counts, axis=0)
         return cls(solver.locate(X, covariates), footprints)
+
+    def scaled(self, scales: Mapping[int, np.ndarray]) -> Self:
+        """The same rows, with these values in the columns that scale the kernel's terms."""
+        if not scales:
+            return self
+        sites, points = self.sites, self.sites.points.copy()
+        rows = sites.order if self.footprints is None else self.footprints.owners[sites.order]
+        for column, values in scales.items():
+            points[sites.solver.partition.chart.axis(column)] = values[rows]
+        return replace(self, sites=replace(sites, points=points))
 
     def mean(self, given: Posterior | PriorField) -> np.ndarray:
         """Of each row, covariates included."""

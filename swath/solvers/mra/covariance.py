@@ -1,7 +1,7 @@
 """Compiled evaluation of a kernel between two sets of points, and its derivative.
 
 Pairs of points are laid out in long rows of `pairs`, so that every loop is simple enough to be
-vectorised: two rows of results, one row per axis, and one per factor. In a kernel with layers, a
+vectorised: three rows of results, one per column of weights, and one per factor. With layers, a
 point's last axes hold its loading on each layer and then its row's number: see `Chart.points`.
 """
 
@@ -35,10 +35,10 @@ def new_pairs(kernel: KernelTable, longest_row: int) -> np.ndarray:
 
 @inner
 def _differences(
-    pairs: np.ndarray, axes: int, a: np.ndarray, b: np.ndarray, row: int, part: int
+    pairs: np.ndarray, kernel: KernelTable, a: np.ndarray, b: np.ndarray, row: int, part: int
 ) -> tuple:
     """Lay out squared differences for rows from `row` on. Returns the next row and the count."""
-    count = 0
+    count, axes = 0, kernel.measured
     while row < a.shape[1] and count < BATCH:
         first = row if part else 0
         length = b.shape[1] - first
@@ -46,6 +46,11 @@ def _differences(
             x, others, out = a[axis, row], line(b, axis, first), line(pairs, _AXES + axis, count)
             for j in range(length):
                 out[j] = (others[j] - x) * (others[j] - x)
+        if kernel.skewed:
+            xs, ys, out = line(b, 0, first), line(b, 1, first), line(pairs, _AXES + axes, count)
+            x, y = a[0, row], a[1, row]
+            for j in range(length):
+                out[j] = (xs[j] - x) * (ys[j] - y)
         row, count = row + 1, count + length
     return row, count
 
@@ -109,16 +114,17 @@ def _term(pairs: np.ndarray, kernel: KernelTable, term: int, count: int) -> None
 
 @inner
 def _load(
-    pairs: np.ndarray, axis: int, a: np.ndarray, b: np.ndarray, rows: tuple, part: int
+    pairs: np.ndarray, axes: np.ndarray, a: np.ndarray, b: np.ndarray, rows: tuple, part: int
 ) -> None:
-    """Multiply each pair's value by the two points' loadings."""
-    count = 0
-    for i in range(rows[0], rows[1]):
-        first = i if part else 0
-        x, others, value = a[axis, i], line(b, axis, first), line(pairs, _VALUE, count)
-        for j in range(b.shape[1] - first):
-            value[j] *= x * others[j]
-        count += b.shape[1] - first
+    """Multiply each pair's value by the two points' loadings along those axes that are not -1."""
+    for axis in axes:
+        count = 0
+        for i in range(rows[0], rows[1] if axis >= 0 else rows[0]):
+            first = i if part else 0
+            x, others, value = a[axis, i], line(b, axis, first), line(pairs, _VALUE, count)
+            for j in range(b.shape[1] - first):
+                value[j] *= x * others[j]
+            count += b.shape[1] - first
 
 
 @inner
@@ -146,12 +152,11 @@ def fill(
     """out = the covariance of the points a with the points b, or its upper triangle."""
     row = np.int64(0)
     while row < a.shape[1]:
-        stop, count = _differences(pairs, kernel.measured, a, b, row, part)
+        stop, count = _differences(pairs, kernel, a, b, row, part)
         total, value = line(pairs, _WEIGHT, 0), line(pairs, _VALUE, 0)
         for term in range(len(kernel.variances)):
             _term(pairs, kernel, term, count)
-            if kernel.loadings[term] >= 0:
-                _load(pairs, kernel.loadings[term], a, b, (row, stop), part)
+            _load(pairs, kernel.loadings[term], a, b, (row, stop), part)
             if kernel.moving[term] >= 0:
                 _multiply(pairs, kernel.multipliers[kernel.moving[term]], a, b, (row, stop), part)
             variance = kernel.variances[term]
@@ -163,7 +168,7 @@ def fill(
             source, target = line(pairs, _WEIGHT, count), line(out, i, first)
             for j in range(b.shape[1] - first):
                 target[j] = source[j]
-            if part and kernel.loadings[0] >= 0:
+            if part and kernel.loadings[0, 0] >= 0:
                 target[0] += LEAST_VARIANCE
             count += b.shape[1] - first
         row = stop
@@ -234,7 +239,7 @@ def contract(
     value, slope, weight = line(pairs, _VALUE, 0), line(pairs, _DECAY, 0), line(pairs, _WEIGHT, 0)
     row, upper, periods = np.int64(0), np.int64(UPPER), terms + kernel.weights.size
     while row < size:
-        stop, _ = _differences(pairs, kernel.measured, points, points, row, upper)
+        stop, _ = _differences(pairs, kernel, points, points, row, upper)
         count = np.int64(0)
         for i in range(row, stop):
             source, target = line(by, i, i), line(pairs, _WEIGHT, count)
@@ -244,8 +249,7 @@ def contract(
         for term in range(terms):
             _term(pairs, kernel, term, count)
             variance, moving, rows = kernel.variances[term], kernel.moving[term], (row, stop)
-            if kernel.loadings[term] >= 0:
-                _load(pairs, kernel.loadings[term], points, points, rows, upper)
+            _load(pairs, kernel.loadings[term], points, points, rows, upper)
             if moving >= 0:
                 by_row = kernel.multipliers[moving]
                 start = periods + len(kernel.periods) + moving * len(by_row)

@@ -24,7 +24,7 @@ def covariance(kernel: ChartedKernel, a: np.ndarray, b: np.ndarray) -> np.ndarra
     """The kernel between two sets of chart points."""
     out = np.empty((a.shape[1], b.shape[1]))
     pairs = new_pairs(kernel.table, b.shape[1])
-    fill_covariance(out.ravel(), kernel.table, a.flatten(), b.flatten(), pairs)
+    fill_covariance(out.ravel(), kernel.table, a.flatten(), b.flatten(), len(a), pairs)
     return out
 
 

@@ -135,10 +135,9 @@ def pull_back(
 
 @entry
 def fill_covariance(
-    out: np.ndarray, kernel: KernelTable, a: np.ndarray, b: np.ndarray, pairs: np.ndarray
+    out: np.ndarray, kernel: KernelTable, a: np.ndarray, b: np.ndarray, axes: int, pairs: np.ndarray
 ) -> None:
     """The covariance between two sets of points, all given as flat arrays."""
-    axes = kernel.weights.shape[1]
     rows, columns = len(a) // axes, len(b) // axes
     a_points, b_points = matrix(a, 0, axes, rows), matrix(b, 0, axes, columns)
     fill(matrix(out, 0, rows, columns), kernel, a_points, b_points, FULL, pairs)

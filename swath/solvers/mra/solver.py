@@ -53,7 +53,8 @@ class MRASolver:
     `footprints`, f(X) is each row's average over its nodes.
 
     A kernel with multipliers, groups or cycles needs knots of its own, so its form must be given as
-    `kernel`. With `everywhere`, each region carries every level of a group, which is slower.
+    `kernel`, as must one with scales. With `everywhere`, each region carries every level of a
+    group, which is slower.
     """
 
     def __init__(
@@ -70,7 +71,8 @@ class MRASolver:
         layout, find_layers = layout or PartitionLayout(), kernel.layers if kernel else lambda _: ()
         nodes = node_locations(X, footprints, layout)
         rows = np.arange(len(nodes)) if footprints is None else footprints.owners
-        layered = LayeredPartition.build(nodes, rows, layout, find_layers, map_threads)
+        scales = kernel.scales if kernel else ()
+        layered = LayeredPartition.build(nodes, rows, layout, find_layers, scales, map_threads)
         self._layered, self._footprints = replace(layered, everywhere=everywhere), footprints
         partition = with_footprints(self._layered.partition(), footprints)
         self.size = len(partition.order)

@@ -1,0 +1,241 @@
+"""Models with a few parameters and many weights, which are too many for a Hessian by differences.
+
+The weights climb with the parameters, along an approximate curvature. They are then held at their
+mode while the parameters are estimated or integrated over, and are drawn from the Gaussian that
+this curvature gives.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import linalg, special
+
+from swath.inference.mode import Climber, ValueAndGradient
+from swath.inference.objective import Objective, interpreted_mode
+from swath.inference.progress import progress
+
+# The root mean square of the weights' distance from their mode, in posterior sds, that is allowed.
+_MOST_DISTANCE = 0.15
+_FIRST_STEPS, _MOST_CLIMBS = (5, 6), 5
+# Without an earlier fit to give their curvature, the parameters are taken to be this uncertain.
+_GUESSED_SD = 0.05
+_PROBE, _LEAST_INFORMATION = 1e-3, 1e-3
+_SCALES = np.geomspace(0.01, 2.0, 400)
+_UNSETTLED = (
+    "the search for the weights of the varying sds did not settle; raise max_iterations=, or use "
+    "nonstationary=False"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Surfaces:
+    """Vectors of standard normal weights on one basis, which the variable `scale` multiplies.
+
+    What the data say of them is taken to be a small matrix, over the vectors, times the basis's
+    `gram`. `prior` is that of the scale: a distribution, or a number that fixes it.
+    """
+
+    names: Sequence[str]
+    gram: np.ndarray
+    scale: str
+    prior: Any
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The free ones."""
+        return *self.names, *[self.scale] * (not isinstance(self.prior, float))
+
+
+class _SurfaceCurvature:
+    """The Gaussian approximation of the surfaces' weights, times their scale, and that scale's."""
+
+    def __init__(self, surfaces: Surfaces, where: np.ndarray) -> None:
+        self.where, self.count = where, len(surfaces.names)
+        sizes, self.functions = linalg.eigh(surfaces.gram, driver="evd")
+        self.sizes = np.maximum(sizes, 0.0)
+        if isinstance(surfaces.prior, float):
+            self.scales, self.log_prior = np.array([surfaces.prior]), np.zeros(1)
+        else:
+            density = pm.logp(surfaces.prior, _SCALES).eval(mode=interpreted_mode())
+            self.scales, self.log_prior = _SCALES, density + np.log(_SCALES)
+        self.log_posterior = self.log_prior
+
+    @property
+    def scale(self) -> float:
+        return float(self.scales[np.argmax(self.log_posterior)])
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """Along the `axes`."""
+        return self.information + self.scale**-2
+
+    def with_prior(self, likelihood: ValueAndGradient) -> ValueAndGradient:
+        def density(point: np.ndarray) -> tuple[float, np.ndarray]:
+            (value, gradient), weights = likelihood(point), np.zeros(len(point))
+            weights[self.where] = point[self.where] / self.scale
+            return value - float(weights @ weights) / 2, gradient - weights / self.scale
+
+        return density
+
+    def measure(self, likelihood: ValueAndGradient, point: np.ndarray) -> None:
+        """Find the small matrix from one step of each vector, in every direction at once."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.sizes))
+        signs = signs / np.sqrt(self.sizes + np.median(self.sizes))
+        step, gradient, falls = _PROBE * self.functions @ signs, likelihood(point)[1], []
+        for own in self.where.reshape(self.count, -1):
+            moved = point.copy()
+            moved[own] += step
+            falls.append((gradient - likelihood(moved)[1])[self.where].reshape(self.count, -1))
+        small = np.array(falls) @ step / (_PROBE**2 * self.sizes @ signs**2)
+        amounts, directions = np.linalg.eigh((small + small.T) / 2)
+        self.information = np.kron(np.maximum(amounts, _LEAST_INFORMATION), self.sizes)
+        self.axes = np.kron(directions, self.functions)
+
+    def rescale(self, point: np.ndarray, gradient: np.ndarray) -> None:
+        """The scale's posterior, with the weights integrated out of a quadratic log likelihood."""
+        pull = gradient[self.where] @ self.axes + self.information * (point[self.where] @ self.axes)
+        variances = self.scales[:, None] ** 2
+        shrinkage = 1 + variances * self.information
+        evidence = (variances * pull**2 / shrinkage - np.log(shrinkage)).sum(axis=1) / 2
+        self.log_posterior = self.log_prior + evidence
+
+
+@dataclass(frozen=True, eq=False)
+class JointMode:
+    """The mode of parameters and weights together, and a root of its approximate covariance.
+
+    They are the start and the root of `objective`, which holds the scale at `unit`. The root has no
+    terms between parameters and weights. `scales` and `chances` are the scale's posterior.
+    """
+
+    objective: Objective
+    surfaces: Surfaces
+    unit: float
+    scales: np.ndarray
+    chances: np.ndarray
+    evaluations: int
+    problem: str | None
+
+    @property
+    def scale(self) -> float:
+        return float(self.scales[np.argmax(self.chances)])
+
+    def of_the_rest(self) -> Objective:
+        """The objective that holds the weights at their mode."""
+        objective, root = self.objective, self._root
+        rest = np.setdiff1d(range(len(root)), self._weights)
+        held = objective.holding(self.surfaces.variables)
+        return held.at(held.start, root[np.ix_(rest, rest)])
+
+    def of_everything(self) -> Objective:
+        """The whole objective, with a centre and a whitening for a sampler."""
+        whole, name = self.objective.holding(()), self.surfaces.scale
+        scale, weights = whole.where(name), whole.where(*self.surfaces.names)
+        known = np.setdiff1d(range(len(whole.start)), scale)
+        point, root = whole.start, np.zeros((len(whole.start),) * 2)
+        root[np.ix_(known, known)] = self._root
+        point[weights] *= self.unit / self.scale
+        root[weights] *= self.unit / self.scale
+        for index in scale:
+            point[index] = whole.starting({name: self.scale}).start[index]
+            root[index, index] = np.sqrt(self.chances @ np.log(self.scales / self.scale) ** 2)
+            # The data pin down the weights times their scale, so the two move against each other.
+            root[weights, index] = -root[index, index] * point[weights]
+        return whole.at(point, root)
+
+    def values(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws of the weights and of their scale, or for a count of 1 their mode."""
+        points, scales = self.objective.start[None], np.array([self.scale])
+        if count > 1:
+            points = points + rng.standard_normal((count, points.size)) @ self._root.T
+            scales = rng.choice(self.scales, count, p=self.chances)
+        points = points * self.unit / scales[:, None]
+        weights = {name: points[:, self.objective.where(name)] for name in self.surfaces.names}
+        return weights | {self.surfaces.scale: scales}
+
+    @property
+    def log_volume(self) -> float:
+        """What to add to a log evidence that was found with the weights held."""
+        where, ratio = self._weights, self.unit / self.scale
+        squares = np.sum(self.objective.start[where] ** 2) * (ratio**2 - 1)
+        widths = ratio * np.linalg.norm(self._root[np.ix_(where, where)], axis=0)
+        return float(np.log(np.sqrt(2 * np.pi) * widths).sum() - squares / 2)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return self.objective.where(*self.surfaces.names)
+
+    @property
+    def _root(self) -> np.ndarray:
+        assert self.objective.root is not None
+        return self.objective.root
+
+
+def joint_mode(
+    first: Objective, surfaces: Surfaces, max_iterations: int, progressbar: bool
+) -> JointMode:
+    """Climb from the start of `first`, which holds the surfaces' variables."""
+    objective = first.holding([surfaces.scale])
+    point, where = objective.start, objective.where(*surfaces.names)
+    unit = float(objective.value_and_variables(point)[1][surfaces.scale])
+    root, rest = _GUESSED_SD * np.eye(len(point)), np.setdiff1d(range(len(point)), where)
+    if first.root is not None:
+        root[np.ix_(rest, rest)] = first.root
+    curvature = _SurfaceCurvature(surfaces, where)
+    allowed = _MOST_DISTANCE**2 * len(where) / 2
+
+    with progress("Finding the weights", None, progressbar) as tick:
+        likelihood = _Likelihood(objective, where, unit, tick)
+
+        def climb(steps: int) -> Climber:
+            root[np.ix_(where, where)] = curvature.axes / np.sqrt(curvature.precisions)
+            best = Climber(curvature.with_prior(likelihood), point, lambda: None)
+            best.climb(root, min(steps, max_iterations), stall=allowed / 10)
+            return best
+
+        for steps in _FIRST_STEPS:
+            curvature.measure(likelihood, point)
+            point = climb(steps).point
+            curvature.rescale(point, likelihood(point)[1])
+        for _ in range(_MOST_CLIMBS):
+            best = climb(max_iterations)
+            point = best.point
+            if settled := np.sum((root.T @ best.gradient)[where] ** 2) / 2 < allowed:
+                break
+    point[where] /= unit
+    root[where] /= unit
+    return JointMode(
+        objective.at(point, root),
+        surfaces,
+        unit,
+        curvature.scales,
+        special.softmax(curvature.log_posterior),
+        likelihood.evaluations,
+        None if settled else _UNSETTLED,
+    )
+
+
+class _Likelihood:
+    """The log density without the weights' prior, as a function of the weights times their scale.
+
+    It remembers its latest points.
+    """
+
+    def __init__(self, objective: Objective, where: np.ndarray, unit: float, tick: Any) -> None:
+        self.objective, self.where, self.unit, self.tick = objective, where, unit, tick
+        self.evaluations, self.latest = 0, dict[bytes, tuple[float, np.ndarray]]()
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if (key := point.tobytes()) not in self.latest:
+            standard = point.copy()
+            standard[self.where] = weights = point[self.where] / self.unit
+            value, gradient = self.objective.value_and_gradient(standard)
+            gradient[self.where] = (gradient[self.where] + weights) / self.unit
+            self.latest = dict(list(self.latest.items())[-8:])
+            self.latest[key] = value + float(weights @ weights) / 2, gradient
+            self.evaluations += 1
+            self.tick()
+        return self.latest[key]
