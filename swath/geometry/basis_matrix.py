@@ -75,7 +75,7 @@ class BasisMatrix:
             if len(values) != self.shape[0]:
                 raise ValueError(f"values has {len(values)} rows, but there are {self.shape[0]}.")
             totals = np.zeros((self.shape[1] + 1, values.shape[1]))
-            _add_matrix_rows(*self._arrays(), np.require(values, float, "CW"), totals)
+            _add_matrix_rows(*self._arrays(), np.require(values, float, ["C", "W"]), totals)
             return totals[:-1] - np.outer(self.shift, totals[-1])
         total = np.zeros(self.shape[1])
         _add_rows(*self._arrays(), self._per_row(values), total)

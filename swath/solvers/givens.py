@@ -42,7 +42,7 @@ class GivensPrior:
     def centred_on(cls, cov: np.ndarray, resolution: np.ndarray) -> "GivensPrior":
         """The hyperparameters that the paper's (D.8) and (D.9) take from a covariance matrix."""
         eigenvalues, angles = decompose(cov, resolution)
-        logits, level, pair = _logits(angles), np.sort(resolution), _pair_levels(resolution)
+        logits, level, pair = angle_logits(angles), np.sort(resolution), _pair_levels(resolution)
         levels = range(level[-1] + 1)
         values = np.array([_moments(np.log(eigenvalues[level == k])) for k in levels])
         edged = set(pair[np.abs(logits) > _INFINITE_LOGIT])
@@ -58,14 +58,14 @@ class GivensPrior:
 
     def covariance(self, free: np.ndarray) -> np.ndarray:
         eigenvalues = np.exp(self._log_eigenvalues(free))
-        rotation = _rotation(self._angles(free), len(eigenvalues)).take(self._rank, axis=1)
+        rotation = rotation_matrix(self._angles(free), len(eigenvalues)).take(self._rank, axis=1)
         root = rotation * np.sqrt(eigenvalues)[:, None]
         return root.T @ root
 
     def covariance_pullback(self, free: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
         """The gradient in `free` of a function whose gradient in the covariance is given."""
         log_values, angles = self._log_eigenvalues(free), self._angles(free)
-        rotation = _rotation(angles, len(log_values))
+        rotation = rotation_matrix(angles, len(log_values))
         order = np.argsort(self._rank)
         pulled = np.exp(log_values)[:, None] * (
             rotation @ (cotangent + cotangent.T)[np.ix_(order, order)]
@@ -103,7 +103,7 @@ class GivensPrior:
             # Equal eigenvalues lie on the edge of the support, infinitely far out.
             free.append(ndtri_exp(np.minimum(steps * _countdown(rows), -1e-15)))
         centre, spread = self._angle_moments
-        return np.concatenate([*free, (_logits(angles) - centre) / spread])
+        return np.concatenate([*free, (angle_logits(angles) - centre) / spread])
 
     @cached_property
     def _rank(self) -> np.ndarray:
@@ -177,7 +177,7 @@ def _moments(values: np.ndarray) -> tuple[float, float]:
     return float(values.mean()), max(float(values.std(ddof=1)), _LEAST_SD)
 
 
-def _logits(angles: np.ndarray) -> np.ndarray:
+def angle_logits(angles: np.ndarray) -> np.ndarray:
     return 2 * np.arctanh(np.clip(angles * 2 / np.pi, -1 + 1e-12, 1 - 1e-12))
 
 
@@ -202,7 +202,7 @@ def _turn(rows: np.ndarray, i: int, j: int, cos: float, sin: float) -> None:
 
 
 @njit(nogil=True, cache=True)
-def _rotation(angles: np.ndarray, size: int) -> np.ndarray:
+def rotation_matrix(angles: np.ndarray, size: int) -> np.ndarray:
     """P', so that each rotation works on two contiguous rows."""
     rows, at = np.eye(size), 0
     for i in range(size):

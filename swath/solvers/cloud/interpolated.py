@@ -32,10 +32,11 @@ def by_table(
             continue
         grid = (np.indices(shape).reshape(2, -1) + first) * _STEPS[:, None]
         tables = summarise(grid[0], grid[1], np.full(shape.prod(), shared)).reshape(-1, *shape)
-        found.append((at, [map_coordinates(table, places - first, order=1) for table in tables]))
+        values = [map_coordinates(table, places - first, order=1) for table in tables]
+        found.append((at, np.array(values)))
         left[at] = False
     rest = summarise(mean[left], sd[left], evidence[left])
     result = np.empty((len(rest), len(mean)))
-    for at, values in [(np.flatnonzero(left), rest), *found]:
-        result[:, at] = values
+    for at, part in [(np.flatnonzero(left), rest), *found]:
+        result[:, at] = part
     return result

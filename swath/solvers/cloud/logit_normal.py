@@ -33,7 +33,7 @@ class MarginalLogit:
 
     def p_cloudy(self, mean: np.ndarray, evidence: np.ndarray) -> np.ndarray:
         """sigmoid(-logit - evidence), for `mean` of shape (pixel,) or (draw, pixel)."""
-        rows = np.require(np.atleast_2d(mean), float, "CW")
+        rows = np.require(np.atleast_2d(mean), float, ["C", "W"])
         return _p_cloudy(self.coefficients, self.step, rows, evidence).reshape(mean.shape)
 
     def inverse(self, logit: np.ndarray, guess: np.ndarray) -> np.ndarray:
