@@ -81,6 +81,9 @@ class ModelArguments:
         str | None, _model('mra: such as "matern32(space) * matern12(time) + matern12(space)".')
     ] = None
     time: Annotated[str | None, _model("mra, sre: dates or times.", metavar="COLUMN")] = None
+    mask: Annotated[
+        str | None, _model("mra, sre: true where the field exists, as at sea.", metavar="COLUMN")
+    ] = None
     knots: Annotated[
         int | None, _model("mra: knots per region. rain: knots in all.", min=1, metavar="N")
     ] = None

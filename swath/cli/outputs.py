@@ -127,7 +127,8 @@ class Destination:
                 "points, --save the fit, and give swath predict a file of the places that you want."
             )
         located = {fold(name) for name in self.labels}
-        if unknown := [name for name in self.model.layout.inputs if fold(name) not in located]:
+        needed = filter(None, [*self.model.layout.inputs, self.model.mask])
+        if unknown := [name for name in needed if fold(name) not in located]:
             raise ValueError(f"--whole-grid cannot supply {unknown[0]!r} for the cells it adds.")
         grid, cells = found
         every = pd.DataFrame({name: grid.spread(var) for name, var in grid.coords.items()})

@@ -26,7 +26,7 @@ from swath.data.gathering import Gathering, check_footprint, is_mapping, sensor_
 from swath.data.names import find_column
 from swath.data.rows import resolve_coords
 
-_COLUMN_ARGUMENTS = ("time", "noise_sd", "exposure", "sensor")
+_COLUMN_ARGUMENTS = ("time", "noise_sd", "exposure", "sensor", "mask")
 _MOST_CELLS = 100_000_000
 
 
@@ -95,6 +95,7 @@ class Recipe:
             sensor=sensor,
             footprint=check_footprint(self.arguments.get("footprint")) if areas else False,
             areas=areas,
+            mask=self.arguments.get("mask"),
         ).gather(sources)
         self.arguments |= {"sensor": sensor} if sensor else {}
         self.arguments |= {"footprint": footprint} if areas else {}

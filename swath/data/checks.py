@@ -42,6 +42,20 @@ def numbers(frame: pd.DataFrame, column: str) -> np.ndarray:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
+def inside_mask(frame: pd.DataFrame, mask: str | None) -> np.ndarray:
+    """The rows in which the column `mask` is true, or all if there is no such column."""
+    if mask is None or mask not in frame:
+        return np.ones(len(frame), dtype=bool)
+    values = numbers(frame, mask)
+    refuse_rows(
+        frame,
+        ~(np.isin(values, (0, 1)) | np.isnan(values)),
+        f"The mask {mask!r} is neither true nor false, 1 nor 0,",
+        "Make it by a comparison that is true where the field exists.",
+    )
+    return values == 1
+
+
 def known_errors(frame: pd.DataFrame, column: str, what: str = "error") -> np.ndarray:
     """A column of measurement standard deviations, or of `what`, which must all be positive."""
     values = numbers(frame, column)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from formulaic import FactorValues, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from swath.data.checks import Flaw, numbers, refuse_rows
+from swath.data.date_terms import TimeLevels, date_origins, days_since
 from swath.data.expressions import Evaluation, Expression
 from swath.data.formula import Formula
-from swath.data.names import list_names
+from swath.data.names import fold, list_names
 from swath.data.times import time_label
 from swath.errors import DataWarning, warn
 from swath.limits import available_memory
@@ -22,6 +23,7 @@ from swath.limits import available_memory
 _MEND = "Mend those values, or drop the rows."
 _MOST_COLUMNS = 10_000
 _MOST_CROSSED_CATEGORIES = 8
+_VALUES_AT_ONCE = 10_000_000
 
 
 def _prepared(frame: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
@@ -101,7 +103,8 @@ class Design:
     """The right side of a formula, with the levels and scales learned from the observed rows.
 
     `(matrix - centre) / scale` has columns of about unit size, and is centred if there is an
-    intercept, so that one prior suits covariates in any units.
+    intercept, so that one prior suits covariates in any units. Each column of dates counts days
+    from its entry in `origins`. With `time_levels`, `C(time)` also takes times that have no level.
     """
 
     columns: tuple[str, ...]
@@ -110,6 +113,8 @@ class Design:
     scale: np.ndarray
     factors: Mapping[str, Expression]
     state: dict[str, dict[str, Any]]
+    origins: Mapping[str, float]
+    time_levels: TimeLevels | None = None
 
     @property
     def names(self) -> list[str]:
@@ -122,17 +127,50 @@ class Design:
         return self.names[:1] == ["Intercept"]
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """The design matrix of any rows, which may show only some levels of a category."""
-        evaluation = Evaluation(_prepared(frame, self.columns), self.state)
-        values = _values(self.factors, evaluation)
+        """The design matrix of any rows, which may show only some levels of a category.
+
+        A row at a new time has the mean of its rows at each of the observed times.
+        """
+        values, evaluation = self._evaluated(frame)
         for flaw in self._flaws(values, evaluation):
             refuse_rows(frame, *flaw)
-        return _finite(_matrix(self.spec, values, len(frame))[0], self.names, frame)
+        matrix = _finite(_matrix(self.spec, values, len(frame))[0], self.names, frame)
+        if (is_new := self.at_new_times(frame)).any():
+            shift, kind = self.over_times(frame[is_new], lambda x: x.mean(axis=1) - x[:, 0])
+            matrix = np.require(matrix, requirements="W")
+            matrix[is_new] += shift[kind]
+        return matrix
+
+    def at_new_times(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows are at a time for which `C(time)` has no level."""
+        if (levels := self.time_levels) is None:
+            return np.zeros(len(frame), dtype=bool)
+        return levels.of(frame, _prepared(frame, (levels.column,))).isna().to_numpy()
+
+    def over_times(
+        self, frame: pd.DataFrame, reduce: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`reduce` of the design at each observed level of `C(time)`, as (kind, level, column).
+
+        Rows are of one kind if they agree in all that `C(time)` is crossed with, so only the
+        differences between levels hold for the whole kind. Each row's kind is returned too.
+        """
+        levels = self.time_levels
+        assert levels is not None
+        crossed = _prepared(frame, levels.crossed).assign(**{"": 0})
+        kind = crossed.groupby(list(crossed), observed=True).ngroup().to_numpy()
+        examples, count = np.unique(kind, return_index=True)[1], len(levels.observed)
+        step, reduced = max(1, _VALUES_AT_ONCE // (count * len(self.names))), []
+        for some in np.split(examples, range(step, len(examples), step)):
+            labels = pd.Series(np.tile(levels.observed, len(some)), dtype=levels.observed.dtype)
+            values = self._evaluated(frame.iloc[some.repeat(count)], labels)[0]
+            matrix = _matrix(self.spec, values, len(labels))[0]
+            reduced.append(reduce(matrix.reshape(len(some), count, -1)))
+        return np.concatenate(reduced), kind
 
     def flaws(self, frame: pd.DataFrame) -> Iterator[Flaw]:
         """The reasons why `matrix` would refuse some of these rows."""
-        evaluation = Evaluation(_prepared(frame, self.columns), self.state)
-        return self._flaws(_values(self.factors, evaluation), evaluation)
+        return self._flaws(*self._evaluated(frame))
 
     def standardised(self, matrix: np.ndarray) -> np.ndarray:
         """The matrix with centred, unit-scale columns."""
@@ -145,6 +183,20 @@ class Design:
         if self.has_intercept:
             transform[0] -= self.centre / self.scale
         return transform
+
+    def _evaluated(
+        self, frame: pd.DataFrame, labels: pd.Series | None = None
+    ) -> tuple[dict[str, Any], Evaluation]:
+        """`C(time)` takes the `labels`, or else each row's own, with the first for a new time."""
+        prepared = _prepared(frame, self.columns)
+        evaluation = Evaluation(prepared, self.state, days_since(frame, self.origins))
+        values = _values(self.factors, evaluation)
+        if levels := self.time_levels:
+            if labels is None:
+                labels = levels.of(frame, prepared).where(pd.notna, levels.observed.iloc[0])
+            relabelled = Evaluation(labels.to_frame(levels.column), self.state)
+            values |= _values(levels.factors, relabelled)
+        return values, evaluation
 
     def _flaws(self, values: Mapping[str, Any], evaluation: Evaluation) -> Iterator[Flaw]:
         for name, rows in evaluation.beyond.items():
@@ -177,17 +229,24 @@ def _finite(matrix: np.ndarray, names: list[str], frame: pd.DataFrame) -> np.nda
     return matrix
 
 
-def learn_design(formula: Formula, frame: pd.DataFrame) -> tuple[Design, np.ndarray]:
-    """The design of the observed rows, and their matrix. Confounded terms get a warning."""
-    prepared = _prepared(frame, formula.term_columns)
-    for name, column in prepared.items():
+def learn_design(
+    formula: Formula, frame: pd.DataFrame, time: str | None = None, new_times: bool = False
+) -> tuple[Design, np.ndarray]:
+    """The design of the observed rows, and their matrix. Confounded terms get a warning.
+
+    With `new_times`, a category of the column `time` also takes times that were not observed.
+    """
+    time = next((name for name in formula.term_columns if time and fold(name) == fold(time)), None)
+    prepared, origins = _prepared(frame, formula.term_columns), date_origins(formula, frame, time)
+    for name, column in prepared.drop(columns=list(origins)).items():
         if column.dtype == object and column.nunique() > max(200, len(frame) // 2):
             raise ValueError(
                 f"Column {name!r} is not numeric, and as a category it would have "
                 f"{column.nunique():,} levels. Convert it to numbers, or leave it out."
             )
     spec = ModelSpec(formula=formula.terms, output="numpy", na_action="ignore")
-    factors, evaluation = formula.factors(formula.terms), Evaluation(prepared, {})
+    factors = formula.factors(formula.terms)
+    evaluation = Evaluation(prepared, {}, days_since(frame, origins))
     values = _values(factors, evaluation)
     _check_size(formula, values, len(frame))
     matrix, spec = _matrix(spec, values, len(frame))
@@ -201,7 +260,10 @@ def learn_design(formula: Formula, frame: pd.DataFrame) -> tuple[Design, np.ndar
     scale = np.sqrt(np.diag(gram))
     scale[scale == 0] = 1.0
     _warn_if_confounded(gram / np.outer(scale, scale), names)
-    return Design(formula.term_columns, spec, centre, scale, factors, evaluation.state), matrix
+    design = Design(formula.term_columns, spec, centre, scale, factors, evaluation.state, origins)
+    if new_times and time:
+        design = replace(design, time_levels=TimeLevels.find(formula, spec, frame, prepared, time))
+    return design, matrix
 
 
 def _check_size(formula: Formula, values: Mapping[str, Any], rows: int) -> None:

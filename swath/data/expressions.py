@@ -7,7 +7,7 @@ operation takes a time that the size of the data bounds.
 import ast
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -52,6 +52,8 @@ class Evaluation:
 
     frame: pd.DataFrame
     state: dict[str, dict[str, Any]]
+    #: The columns of dates as numbers. `frame` has them as text.
+    days: Mapping[str, pd.Series] = field(default_factory=dict)
     #: Rows that lie beyond a spline's bounds, by the name of the term.
     beyond: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -79,6 +81,13 @@ class Expression:
             raise ValueError(
                 f"The formula cannot be evaluated on these data. In the term {self.name!r}: {error}"
             ) from None
+
+    def plain_column(self, *within: str) -> str | None:
+        """The column, if the term is no more than that, bare or within one of these functions."""
+        node = self.tree
+        if isinstance(node, ast.Call) and _function(node) in within:
+            node = node.args[0]
+        return self.columns[0] if isinstance(node, ast.Name) else None
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"The term {self.name!r} is not allowed. {reason}")
@@ -144,7 +153,8 @@ class Expression:
     def _value(self, node: Any, rows: Evaluation) -> Any:
         match node:
             case ast.Name(id=name):
-                return rows.frame[self.quoted.get(name, name)]
+                name = self.quoted.get(name, name)
+                return rows.days.get(name, rows.frame[name])
             case ast.Attribute():
                 return np.pi
             case ast.Constant(value=value):
@@ -158,7 +168,7 @@ class Expression:
                 return _arithmetic(ast.Mult, sign, self._value(node.operand, rows))
             case ast.BinOp():
                 kind = type(node.op)
-                left, right = self._value(node.left, rows), self._value(node.right, rows)
+                left, right = self._operands([node.left, node.right], rows)
                 if kind in _BITS:
                     return _bits(kind, left, right, self.first_rules)
                 is_numeric = _kind(left) in "biuf" and _kind(right) in "biuf"
@@ -166,10 +176,17 @@ class Expression:
                     return _ARITHMETIC[kind](left, right)
                 return _arithmetic(kind, left, right)
             case ast.Compare():
-                sides = [self._value(side, rows) for side in (node.left, *node.comparators)]
+                sides = self._operands([node.left, *node.comparators], rows)
                 steps = zip(node.ops, sides, sides[1:], strict=False)
                 return reduce(operator.and_, (self._compare(*step) for step in steps))
         return self._call(node, rows)
+
+    def _operands(self, nodes: list[ast.expr], rows: Evaluation) -> list[Any]:
+        """Beside text, as in `date > "2012-05-21"`, a date is text too."""
+        values = [self._value(node, rows) for node in nodes]
+        if rows.days and any(_kind(value) in "OU" for value in values):
+            return [self._value(node, replace(rows, days={})) for node in nodes]
+        return values
 
     def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
         has_text = isinstance(left, str) or isinstance(right, str)
@@ -190,7 +207,8 @@ class Expression:
             result = function(*(v * 1.0 if _kind(v) == "b" else v for v in values))
             base = _options(node).get("base")
             return result if base is None else result / np.log(self._value(base, rows))
-        x = self._value(node.args[0], rows)
+        names_levels = name == "C" and isinstance(node.args[0], ast.Name)
+        x = self._value(node.args[0], replace(rows, days={}) if names_levels else rows)
         options = {key: self._value(value, rows) for key, value in _options(node).items()}
         for key, most in _LARGEST_OPTION.items():
             if options.get(key) is not None and not 0 <= options[key] <= most:

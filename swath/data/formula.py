@@ -27,8 +27,12 @@ _GROUP = re.compile(r"\(\s*1\s*\|\s*([^\W\d]\w*)\s*\)(?=\s*(?:[-+]|$))")
 _MOST_PRODUCTS, _MOST_TERMS = 20_000, 2_000
 
 
-class FirstRules(str):
-    """The formula of a fit that was saved when terms followed NumPy's rules.
+class SecondRules(str):
+    """The formula of a fit that was saved when every column of dates was a category."""
+
+
+class FirstRules(SecondRules):
+    """The formula of a fit that was saved when, besides, terms followed NumPy's rules.
 
     There `^` is exclusive-or and a sum of comparisons is their union. The fit's coefficients belong
     to those values, so it keeps them.
@@ -47,6 +51,7 @@ class Formula:
     expressions: dict[str, Expression]
     first_rules: bool = False
     groups: tuple[str, ...] = ()
+    counts_days: bool = True
 
     def factors(self, side: formulaic.SimpleFormula) -> dict[str, Expression]:
         """The expressions that one side needs, by name."""
@@ -118,7 +123,7 @@ def parse_formula(text: str) -> Formula:
         formulaic.SimpleFormula([Term([looked_up(f) for f in term.factors]) for term in side])
         for side in (response or (), terms)
     )
-    return Formula(left, right, expressions, first_rules, groups)
+    return Formula(left, right, expressions, first_rules, groups, not isinstance(text, SecondRules))
 
 
 def _without_groups(plain: str, quoted: dict[str, str]) -> tuple[str, tuple[str, ...]]:

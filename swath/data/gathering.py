@@ -10,7 +10,7 @@ import xarray as xr
 
 from swath.data import vector
 from swath.data.cells import cell_corners, cell_polygons, typical_area
-from swath.data.checks import check_column_or_number, numbers
+from swath.data.checks import check_column_or_number, inside_mask, numbers
 from swath.data.georeference import Georeference
 from swath.data.grid import Grid, as_dataset
 from swath.data.names import find_column
@@ -62,7 +62,8 @@ class Gathering:
 
     `footprint` is as `MRAModel` has it. `covariates` are those of the `required` columns that a
     footprint may borrow. A model that has no `areas` can only take polygons as points. The cells
-    of a new grid are footprints from the area `least_cell` on.
+    of a new grid are footprints from the area `least_cell` on. A sensor whose data lack the column
+    `mask` lies wholly inside it.
     """
 
     coords: tuple[str, ...]
@@ -76,6 +77,7 @@ class Gathering:
     areas: bool = False
     layout: Layout | None = None
     least_cell: float | None = None
+    mask: str | None = None
 
     def gather(self, data: Any) -> tuple[Table, Any]:
         """The table, and the footprint with its default resolved."""
@@ -174,6 +176,8 @@ class Gathering:
             references[str(key)] = georeference_along(part.frame, self.coords)
             frames.append(part.frame.assign(**{str(self.sensor): key if measures else None}))
             frames[-1].attrs = {}
+        if self.mask and any(self.mask in each for each in frames):
+            frames = [each.assign(**{self.mask: inside_mask(each, self.mask)}) for each in frames]
         frame = self._with_covariates(pd.concat(frames, ignore_index=True))
         for name in self.required:
             find_column(frame, name)

@@ -1,6 +1,6 @@
 """From a user's table or grid to checked rows: locations, design matrix and response."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from swath.data.checks import Flaw, describe_rows, numbers, refuse_rows
+from swath.data.checks import Flaw, describe_rows, inside_mask, numbers, refuse_rows
 from swath.data.covering import Covering
 from swath.data.design import Design, learn_design, response_values
 from swath.data.formula import Formula
@@ -113,7 +113,8 @@ def resolve_coords(coords: Sequence[str], geometry: str | None) -> tuple[tuple[s
 class Layout:
     """How a model reads rows, as learned from its data. `inputs` are needed to predict.
 
-    A model that can average over areas has a `covering`.
+    A model that can average over areas has a `covering`. Where the column `mask` is not true, there
+    is no field.
     """
 
     formula: Formula
@@ -123,10 +124,15 @@ class Layout:
     design: Design
     georeference: Georeference | None = None
     covering: Covering | None = None
+    mask: str | None = None
+
+    def inside(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows the mask keeps."""
+        return inside_mask(frame, self.mask)
 
     def usable(self, frame: pd.DataFrame) -> np.ndarray:
-        """Which rows have every input, at values that the model can predict from."""
-        return ~np.logical_or.reduce([flaw.rows for flaw in self._flaws(frame)])
+        """Which rows inside the mask have every input, at values to predict from."""
+        return self.inside(frame) & ~np.logical_or.reduce([f.rows for f in self._flaws(frame)])
 
     def complete(self, frame: pd.DataFrame, may_skip: bool | np.ndarray) -> np.ndarray:
         """`usable`, with a warning of the other rows that `may_skip` marks, and else an error."""
@@ -165,10 +171,20 @@ class Layout:
         frame, xy = _located(frame, self.coords, self.longitude_centre)
         has_response = all(name in frame for name in self.formula.response_columns)
         y = response_values(self.formula, frame) if has_response else np.full(len(frame), np.nan)
-        if not self.covering or (shapes := self.covering.shapes(frame)) is None:
-            return Rows(frame, xy, self.design.matrix(frame), y)
+        shapes = self.covering.shapes(frame) if self.covering else None
+        return Rows(frame, xy, self.averaged(self.design.matrix, frame, shapes), y, shapes)
+
+    def averaged(
+        self,
+        terms: Callable[[pd.DataFrame], np.ndarray],
+        frame: pd.DataFrame,
+        shapes: Shapes | None,
+    ) -> np.ndarray:
+        """A function of the formula's columns at each row, or its mean over the row's area."""
+        if not self.covering or shapes is None:
+            return terms(frame)
         parts, averaging = self.covering.parts(frame, shapes)
-        return Rows(frame, xy, averaging @ self.design.matrix(parts), y, shapes)
+        return averaging @ terms(parts)
 
 
 def learn_layout(
@@ -179,12 +195,14 @@ def learn_layout(
     inputs: tuple[str, ...],
     footprint: str | None = None,
     time: str | None = None,
+    new_times: bool = False,
+    mask: str | None = None,
 ) -> tuple[Layout, Rows, np.ndarray]:
-    """The layout of a model's data, its observed rows, and the mask that picks them out.
+    """The layout of a model's data, its observed rows, and which of the data's those are.
 
     `footprint` is the column of areas, in whichever frames have it, if the model takes areas.
     """
-    y = response_values(formula, frame)
+    y = response_values(formula, _within(frame, mask, formula) if mask else frame)
     is_observed = ~np.isnan(y)
     if frame.empty:
         raise ValueError("The data have no rows. If you cut out a region, check its bounds.")
@@ -209,13 +227,31 @@ def learn_layout(
     covering = covering and replace(covering, longitude_centre=centre)
     if covering and (shapes := covering.shapes(observed)) is not None:
         parts, averaging = covering.parts(observed, shapes)
-        design, matrix = learn_design(formula, parts)
+        design, matrix = learn_design(formula, parts, time, new_times)
         rows = Rows(observed, xy, averaging @ matrix, y[is_observed], shapes)
     else:
-        design, matrix = learn_design(formula, observed)
+        design, matrix = learn_design(formula, observed, time, new_times)
         rows = Rows(observed, xy, matrix, y[is_observed])
     reference = georeference_along(frame, coords)
-    return Layout(formula, coords, inputs, centre, design, reference, covering), rows, is_observed
+    layout = Layout(formula, coords, inputs, centre, design, reference, covering, mask)
+    return layout, rows, is_observed
+
+
+def _within(frame: pd.DataFrame, mask: str, formula: Formula) -> pd.DataFrame:
+    """The response's columns with no values outside the mask, which may be the wrong way round."""
+    columns = pd.DataFrame({n: numbers(frame, n) for n in formula.response_columns}, frame.index)
+    inside, present = inside_mask(frame, mask), columns.notna().all(axis=1).to_numpy()
+    hidden, kept = np.sum(present & ~inside), np.sum(present & inside)
+    if hidden > kept:
+        message = (
+            f"The mask {mask!r} leaves out {hidden:,} of the {hidden + kept:,} values of "
+            f"{formula.response}. It must be true where the field exists."
+        )
+        if kept < _FEWEST_OBSERVATIONS:
+            raise ValueError(message)
+        warn(f"{message} If it is, set the values outside it to NaN.", DataWarning)
+    columns[~inside] = np.nan
+    return columns
 
 
 def _missing_inputs(

@@ -154,10 +154,12 @@ class SpatialModel[F: Fit](Fittable):
         return model_html(self, self.methods)
 
     def __repr__(self) -> str:
-        gaps = len(self.data) - len(self.observed)
+        gaps = self._gaps.sum()
+        outside = len(self.data) - len(self.observed) - gaps
+        masked = f", and {outside:,} rows outside the mask {self.mask!r}" if self.mask else ""
         return (
             f"{type(self).__name__}({self.formula!r}): {len(self.observed):,} observations and "
-            f"{gaps:,} gaps on the {self.geometry}"
+            f"{gaps:,} gaps on the {self.geometry}{masked}"
         )
 
 

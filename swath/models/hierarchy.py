@@ -26,6 +26,7 @@ class Hierarchy(ABC):
         self.observed, self.design, self.response = model.observed, model.design, model.response
         self.coords, self.geometry = model.coords, model.geometry
         self.is_observed, self.priors = model.is_observed, model.priors
+        self.row_layout = model.layout
         self._own: set[Any] = set()
         #: The terms that had been added to the model of a saved fit, whose file holds no code.
         self.unsaved: list[str] = []

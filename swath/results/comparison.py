@@ -85,11 +85,17 @@ def compare(
     kind. Below 1, a fit is surer than the reference.
     """
     reference = _reference(fits, reference)
-    table = {}
+    table, counts = {}, set()
     for name, fit in fits.items():
         row: dict[str, object] = {"method": fit.method}
         if test is not None:
             rows = find_places(fit.model, test, observed_only=True).rows
+            counts.add(len(rows))
+            if len(counts) > 1 and any(each.model.mask for each in fits.values()):
+                raise ValueError(
+                    "The fits' masks keep different rows of test, so their scores cannot be "
+                    "compared. Drop the rows that are outside any mask."
+                )
             prediction = fit._predict_rows(rows, "observation", interval)
             row |= fit._score_rows(rows, prediction, interval)
             row["width"] = float(np.mean(prediction["upper"] - prediction["lower"]))
@@ -115,6 +121,7 @@ def _places(fits: Mapping[str, Fit], reference: str, test: Data | None) -> dict[
     if not set(inputs) <= set(data):  # fits to other rows, with other covariates
         data = pd.DataFrame(np.nan, index=data.index, columns=inputs)
     complete, is_observed = data[inputs].notna().all(axis=1), models[0].is_observed
+    complete &= np.logical_and.reduce([model.layout.inside(data) for model in models])
     unobserved = data[complete & ~is_observed]
     if test is not None:
         unobserved = find_places(models[0], test, also=inputs, observed_only=True).rows.frame

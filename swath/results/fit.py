@@ -28,6 +28,7 @@ from swath.results.predictive import Summary, draws_summary
 from swath.results.regions import regions_of
 from swath.results.saving import save_fit
 from swath.results.scores import gaussian_crps, sample_crps, score_table
+from swath.results.series import series_at, series_figure
 from swath.results.streaming import stream_to_zarr
 from swath.results.summary import describe_fit, parameter_table
 from swath.solvers.cluster.context import use_client
@@ -304,6 +305,41 @@ class Fit[P: Predictor]:
         else:
             values = {k: prediction[k].values.ravel()[kept][mapped.shown] for k in ("mean", "sd")}
         return plots.prediction_maps(self.model, mapped, values)
+
+    def plot_series(
+        self,
+        place: Any,
+        *,
+        times: Any = None,
+        target: str = "observation",
+        interval: float = 0.95,
+        radius: float | None = None,
+    ) -> Figure:
+        """The predictive mean and interval over time at a place, with the observations there.
+
+        Parameters
+        ----------
+        place
+            Coordinates in the order of `model.coords`, which has longitude first; a mapping from
+            their names, and from any covariates, to values; a list of either; or a DataFrame.
+        times
+            Where to predict, also beyond the data. By default, the times of the model's data.
+        target
+            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
+            scale).
+        interval
+            The probability of the central intervals.
+        radius
+            Show the observations within this distance, in kilometres on the sphere. By default,
+            those of the nearest place.
+
+        Returns
+        -------
+        The figure, with a panel for each place.
+        """
+        series = series_at(self.model, place, times, radius)
+        rows = pd.concat([each.frame for each in series], ignore_index=True)
+        return series_figure(self.model, series, self.predict(rows, target, interval))
 
     def plot_variogram(self, *, random_seed: Any = None) -> Figure:
         """The residuals' variogram beside the fitted one, by direction and by time lag.

@@ -42,7 +42,7 @@ class Fittable(ABC):
     data, grid
         A copy of the columns in use, gaps included, and the grid that they came from, if any.
     observed, is_observed
-        The rows with a response, and the mask that picks them out of `data`.
+        The rows with a response, and which of `data` those are. None is outside the `mask`.
     design
         Names and scales of the formula's columns.
     """
@@ -59,6 +59,8 @@ class Fittable(ABC):
     _on_cluster: tuple[str, ...] = ()
     #: Whether the formula may have terms `(1|column)`.
     _takes_groups: bool = False
+    #: Whether `C(time)` may meet a time with no observations, whose level is then a new draw.
+    _takes_new_times: bool = False
     #: Whether coordinates suffice to place a new row in the field, so that a map can be drawn.
     _maps_anywhere: bool = True
     priors: dict[str, Any]
@@ -78,9 +80,15 @@ class Fittable(ABC):
         extras: Sequence[str] = (),
         sensor: str | None = None,
         footprint: Any = False,
+        mask: str | None = None,
     ) -> None:
         """`inputs` are further columns that every row needs; new rows may lack the `extras`."""
-        self.formula = formula
+        if not (mask is None or isinstance(mask, str)):
+            raise ValueError(
+                f"mask must be the name of a column or variable, not a {type(mask).__name__}. Add "
+                'it to the data, as in data.assign(sea=...), and pass mask="sea".'
+            )
+        self.formula, self.mask = formula, mask
         parsed = parse_formula(formula)
         if parsed.groups and not self._takes_groups:
             raise ValueError(
@@ -89,7 +97,7 @@ class Fittable(ABC):
             )
         self.coords, self.geometry = resolve_coords(coords, geometry)
         needed = tuple(dict.fromkeys([*self.coords, *parsed.term_columns, *parsed.groups, *inputs]))
-        self.optional_columns = (*parsed.response_columns, *extras)
+        self.optional_columns = (*parsed.response_columns, *extras, *([mask] if mask else []))
         self._gathering = Gathering(
             self.coords,
             self.geometry,
@@ -99,6 +107,7 @@ class Fittable(ABC):
             sensor=sensor,
             footprint=check_footprint(footprint),
             areas=self._takes_areas,
+            mask=mask,
         )
         table, self._footprint = self._gathering.gather(data)
         self.data, self.grid = table.frame, table.grid
@@ -106,7 +115,15 @@ class Fittable(ABC):
         if isinstance(self._footprint, str):
             self.optional_columns += (self._footprint,)
         self.layout, self.observed, self.is_observed = learn_layout(
-            parsed, self.data, self.coords, self.geometry, needed, areas, self.time
+            parsed,
+            self.data,
+            self.coords,
+            self.geometry,
+            needed,
+            areas,
+            self.time,
+            self._takes_new_times,
+            mask,
         )
         self.design = self.layout.design
         #: The observed variable's name in `pymc_model` and in the DataTree.
@@ -118,6 +135,11 @@ class Fittable(ABC):
         known = {} if self.grid is None else self.grid.attrs
         by_name = {name.casefold(): attrs.get("units") for name, attrs in known.items()}
         return by_name.get(str(self.layout.formula.response).casefold())
+
+    @property
+    def _gaps(self) -> np.ndarray:
+        """Which rows of `data` are there to be filled."""
+        return self.layout.inside(self.data) & ~self.is_observed
 
     @property
     def _groups(self) -> Sequence[str]:

@@ -14,7 +14,8 @@ def model_html(model: Fittable, methods: Sequence[str]) -> str:
     """The formula, the data, and what the user changed."""
     facts = {
         "Observations": f"{len(model.observed):,}",
-        "Gaps": f"{len(model.data) - len(model.observed):,}",
+        "Gaps": f"{model._gaps.sum():,}",
+        "Mask": model.mask,
         "Coordinates": f"{', '.join(model.coords)}, on the {model.geometry}",
         "Time": model.time,
         "Methods": ", ".join(methods),

@@ -37,12 +37,15 @@ class MapPlaces:
 
 
 def places_to_map(model: Fittable, new: Data | None, time: Any, own: bool = False) -> MapPlaces:
-    """With no `new`, scattered points give way to a grid, unless their `own` rows are wanted."""
+    """With no `new`, scattered points give way to a grid, unless their `own` rows are wanted.
+
+    A mask is known only at the rows, so it keeps the map to them too.
+    """
     places = find_places(model, new)
     shown, observed = rows_at_one_time(model, places.rows, time)
     rows = places.rows[shown]
     own |= new is not None or rows.xy.shape[1] != 2 or not model._maps_anywhere
-    if own or _is_an_image(model, rows):
+    if own or model.mask or _is_an_image(model, rows):
         return MapPlaces(rows, observed, places, shown)
     x, y = np.meshgrid(*map_grid(_reach(places.rows, model.geometry), model.geometry, _CELLS))
     grid = pd.DataFrame(dict(zip(model.coords, (x.ravel(), y.ravel()), strict=True)))

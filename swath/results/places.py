@@ -13,6 +13,7 @@ from swath.data.georeference import Georeference
 from swath.data.grid import as_dataset, count_cells
 from swath.data.rows import Data, Rows, Table
 from swath.data.vector import geometry_name, holds_shapes
+from swath.errors import DataWarning, warn
 from swath.geometry.polygons import as_text, parsed
 from swath.results.fittable import Fittable
 from swath.results.memory import require_memory
@@ -68,7 +69,8 @@ def find_places(
     """The rows of `new`, or of the model's own data, with the columns `also` carried along.
 
     In a table that the user passes, a row that lacks a usable input is an error. A grid has such
-    cells as a matter of course, and so may gaps: those are skipped with a warning.
+    cells as a matter of course, and so may gaps: those are skipped with a warning. Rows
+    outside the mask are skipped with none.
     """
     layout, responses = model.layout, model.layout.formula.response_columns
     response = responses if observed_only else ()
@@ -94,6 +96,11 @@ def find_places(
     kept = ~is_gap if observed_only else np.ones(len(frame), dtype=bool)
     if not kept.any():
         raise ValueError(f"No row has a value of {model.response!r} to compare with.")
+    kept &= layout.inside(frame)
+    if not kept.any():
+        raise ValueError(f"All these rows are outside the mask: {model.mask!r} is true in none.")
+    if model.mask and model.mask not in frame and table.grid is not None and not observed_only:
+        warn(f"This grid has no mask {model.mask!r}, so all its cells count. Add it.", DataWarning)
     lenient = new is None or table.grid is not None
     kept[kept] = layout.complete(frame[kept], lenient or is_gap[kept])
     rows = layout.rows(frame[kept])

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from swath.data.atomic import atomic_path
-from swath.data.formula import FirstRules, parse_formula
+from swath.data.formula import FirstRules, SecondRules, parse_formula
 from swath.data.grid import Grid, remember_grid, source_grid
 from swath.data.storage import decode_column, encode_column
 from swath.errors import DataWarning, warn
@@ -46,7 +46,7 @@ def save_fit(model: Fittable, idata: xr.DataTree, path: str | os.PathLike[str]) 
         return {"swath_array": name}
 
     recipe = {
-        "formula_rules": 1 if isinstance(model.formula, FirstRules) else 2,
+        "formula_rules": {FirstRules: 1, SecondRules: 2}.get(type(model.formula), 3),
         "model": model.name,
         "formula": model.formula,
         "coords": model.coords,
@@ -103,6 +103,8 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
             remember_grid(data, Grid.from_dataset(cells), cells.attrs.get("rows", "whole"))
         if recipe.get("formula_rules", 1) == 1:
             recipe["formula"] = _under_first_rules(recipe["formula"])
+        elif recipe["formula_rules"] == 2:
+            recipe["formula"] = SecondRules(recipe["formula"])
     except (OSError, RuntimeError, KeyError, AttributeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"{path} is truncated, damaged or not a saved fit ({error}). Copy it again from its "

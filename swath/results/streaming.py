@@ -55,21 +55,22 @@ def stream_to_zarr(
 
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
     try:
-        writer, incomplete = _Writer(scratch / "store", grid, cells, sizes, chunks), 0
+        writer, complete, incomplete = _Writer(scratch / "store", grid, cells, sizes, chunks), 0, 0
         with progress("Predicting", len(starts), progressbar) as tick:
             for start in starts:
                 region = {d: slice(at, at + piece[d]) for d, at in zip(sizes, start, strict=True)}
                 part = grid.isel(region)
                 table = select_columns(part, inputs, model.optional_columns)
-                lacking = ~layout.usable(conform(table.frame, layout, model.data, axes))
-                incomplete += int(lacking.sum())
-                if not lacking.all():
+                usable = layout.usable(conform(table.frame, layout, model.data, axes))
+                complete += int(usable.sum())
+                incomplete += int(np.sum(layout.inside(table.frame) & ~usable))
+                if usable.any():
                     with warnings.catch_warnings():
                         warnings.filterwarnings("ignore", ".* left out or left as NaN", DataWarning)
                         writer.write(predict(part), region)
                 writer.write_coords((table.grid or cells).coords, region)
                 tick()
-        if incomplete == math.prod(sizes.values()):
+        if not complete:
             raise ValueError("There is no complete cell to predict at. Give at least one.")
         if incomplete:
             message = f"{incomplete:,} cells lack a usable coordinate or covariate, and are NaN."

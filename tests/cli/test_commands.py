@@ -216,3 +216,14 @@ def test_a_family_and_its_link_reach_the_mra(swath_command, scene):
     assert swath_command(f'fit warm.nc --formula "warm ~ 1" {options}').status == 0
     with xr.open_dataset("chance.nc") as result:
         assert np.mean((result["mean"].values - (scene.values > 280)) ** 2) < 0.02
+
+
+def test_masked_cells_are_left_empty_by_fit_and_predict(swath_command, scene):
+    data = xr.load_dataset("scene.nc").assign(sea=scene.lon > 175)
+    data.to_netcdf("coast.nc")
+    known = "--prior field_sd=3 --prior range=500 --prior noise_sd=0.1 --method ehm"
+    fit = f"fit coast.nc --formula 'temp ~ 1' --mask sea {known} --save fit.nc"
+    for command in (fit, "predict fit.nc coast.nc"):
+        result = swath_command(f"{command} --out filled.nc --quiet")
+        assert (result.status, result.err) == (0, "")
+        assert (xr.load_dataset("filled.nc")["mean"].notnull() == data["sea"]).all()

@@ -8,7 +8,7 @@ from replication import LON_LAT, load_table
 
 import swath
 
-FORMULA = "temp ~ center(elevation) + C(land_cover) + satellite + date"
+FORMULA = "temp ~ center(elevation) + C(land_cover) + satellite + C(date)"
 TEST_DAY = "2012-05-21"
 
 

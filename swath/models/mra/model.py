@@ -63,6 +63,9 @@ class MRAModel(SpatialModel[MRAFit]):
         yearly unless a period is given, as in `periodic(time, 7)`.
     time
         A column of dates or numbers. With dates, time ranges are in days.
+    mask
+        A column or variable that is true where the field exists, as at sea. Other rows are no gaps:
+        they are not fitted, predicted, mapped or averaged.
     noise_sd
         A known error: a number, or a column. Left out, it is estimated. For Student-t data it is
         the scale, and for lognormal data the sd of the log.
@@ -110,6 +113,7 @@ class MRAModel(SpatialModel[MRAFit]):
     _predictor_class = MRAPredictor
     _fit_class = MRAFit
     _takes_groups = True
+    _takes_new_times = True
     _on_cluster = ("ehm", "inla", "bhm", "predict")
     _takes_areas = True
     _when_not_saved = MappingProxyType(
@@ -129,6 +133,7 @@ class MRAModel(SpatialModel[MRAFit]):
         exposure: str | float | None = None,
         kernel: str | None = None,
         time: str | None = None,
+        mask: str | None = None,
         noise_sd: float | str | None = None,
         footprint: str | float | bool | None = None,
         footprint_nodes: int | None = None,
@@ -172,6 +177,7 @@ class MRAModel(SpatialModel[MRAFit]):
             extras=extras,
             sensor=self.sensor,
             footprint=footprint,
+            mask=mask,
         )
         self.footprint = self._footprint
         self._sensors = Sensors.find(self.observed, self.sensor, reference)
@@ -238,7 +244,7 @@ class MRAModel(SpatialModel[MRAFit]):
         return [name for name in labels if name not in self.design.columns]
 
     def _arguments(self) -> dict[str, Any]:
-        own: tuple[str, ...] = ("family", "link", "exposure", "time", "noise_sd")
+        own: tuple[str, ...] = ("family", "link", "exposure", "time", "mask", "noise_sd")
         own += ("footprint", "sensor", "reference", "gain", "bias_field")
         own += ("skewed", "nonstationary")
         resolved = ("footprint_nodes", "prediction_knots")

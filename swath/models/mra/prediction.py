@@ -17,6 +17,7 @@ from swath.geometry.footprints import Footprints
 from swath.models.mra.calibration import Gain
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import FamilyMeasurement, Mixture
+from swath.models.new_times import NewLevels
 from swath.results.parameters import Values, cubature_values, map_draws, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.families.likelihood import FamilyLikelihood
@@ -137,11 +138,18 @@ class MRAPredictor:
         else:
             refinement = self._refinement(rows)
             components = self._components(lambda on: NewRows.locate(on, *new), mixture, rows)
-        trend = hierarchy.known_mean(rows)
+        trend, of_new_levels = hierarchy.known_mean(rows), self._new_levels(rows).variance
         for (weight, mean, variance), (_, values) in zip(components, cycle(mixture), strict=False):
             gain = hierarchy.gain(values, rows)
             mean = gain.apply(refinement.apply(mean) + trend)
-            yield weight, mean, (gain.factor * refinement.factor) ** 2 * variance
+            yield weight, mean, gain.factor**2 * (refinement.factor**2 * variance + of_new_levels)
+
+    def _new_levels(self, rows: Rows) -> NewLevels:
+        hierarchy, posterior = self.hierarchy, self.idata["posterior"]
+        coefficients = hierarchy.coefficients.mean[: len(hierarchy.design.names)]
+        if "coefficients" in posterior:
+            coefficients = np.asarray(posterior["coefficients"]).mean(axis=(0, 1))
+        return NewLevels.at(rows, hierarchy.row_layout, coefficients)
 
     def _refinement(self, rows: Rows) -> Gain:
         """What turns each row's law on the fit's partition into its law on the finer one.
@@ -181,6 +189,7 @@ class MRAPredictor:
         """Batches (draw, row) of joint draws on the link scale, each with its prepared values."""
         hierarchy = self.hierarchy
         trend, refinement = hierarchy.known_mean(rows), self._refinement(rows)
+        new_levels = self._new_levels(rows)
         most = int(np.clip(2e6 / len(hierarchy.observed), 20, 200))
         choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
         new, (nodes, owners) = self._new(rows), self._nodes(rows)
@@ -204,7 +213,8 @@ class MRAPredictor:
                 posterior, gain = posterior.serving(located.sites), hierarchy.gain(values, rows)
                 for done in range(0, share, batch):
                     latent = centre + located.draw(posterior, min(batch, share - done), rng)
-                    yield gain.apply(trend + refinement.apply(latent)), values
+                    level = trend + new_levels.draw(len(latent), rng)
+                    yield gain.apply(level + refinement.apply(latent)), values
                 del posterior  # its factors are large, so free them before the next
 
     def at_the_centre(self) -> Posterior:

@@ -83,6 +83,8 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
     priors
         By name: "coefficients", "basis_sd", "basis_range" or "basis_covariance",
         "time_range", "fine_scale_sd", and "shape" or "noise_sd". A number fixes a parameter.
+    mask
+        A column or variable that is true where the field exists, as in `MRAModel`.
     paper_priors
         Whether the default priors are those of the paper's Appendix D, with an unstructured K.
         They are centred on a first estimate, or on the values in a mapping with any of
@@ -121,6 +123,7 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         fine_scale_weights: str | None = None,
         noise_sd: str | float | None = None,
         time: str | None = None,
+        mask: str | None = None,
         paper_priors: bool | Mapping[str, Any] = False,
     ) -> None:
         self.family_name, self.link = family, link = resolve_family(family, link)
@@ -146,7 +149,7 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
         inputs += basis_columns(basis)
         extras = _columns(noise_sd, exposure if averaged else None)
         super().__init__(
-            formula, data, coords=coords, geometry=geometry, inputs=inputs, extras=extras
+            formula, data, coords=coords, geometry=geometry, inputs=inputs, extras=extras, mask=mask
         )
         kind = FAMILIES[family][link]
         names = [each.name for each in kind.every_parameter]
@@ -214,5 +217,6 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
             "fine_scale_weights": self.fine_scale_weights,
             "noise_sd": self.noise_sd,
             "time": self.time,
+            "mask": self.mask,
             "paper_priors": centre or bool(self.paper_priors),
         }
