@@ -95,6 +95,32 @@ DATA_SETS = (
     DataSet("pcod", (sources.COD,), convert.pcod, "Fisheries and Oceans Canada, through sdmTMB"),
     DataSet("med_winds", (sources.WINDS,), convert.med_winds, "Wikle, Zammit-Mangion and Cressie"),
     DataSet(
+        "lucas_houses",
+        (sources.HOUSES_TRAIN, sources.HOUSES_INTERPOLATION, sources.HOUSES_EXTRAPOLATION),
+        convert.lucas_houses,
+        "Rambelli and Sigrist; Lucas County, Ohio",
+    ),
+    DataSet(
+        "malvinas_sst",
+        (sources.MALVINAS,),
+        convert.malvinas_sst,
+        "Cressie, Sainsbury-Dale and Zammit-Mangion",
+    ),
+    DataSet(
+        "alboran_sst",
+        (sources.ALBORAN,),
+        convert.alboran_sst,
+        "GHER, University of Liège; Copernicus Marine",
+        ending=".nc",
+    ),
+    DataSet(
+        "landsat_stack",
+        (sources.LANDSAT_A, sources.LANDSAT_B),
+        convert.landsat_stack,
+        "The authors of STFIT; USGS and NASA Landsat",
+        ending=".nc",
+    ),
+    DataSet(
         "sentinel2_cloud",
         (sources.SENTINEL_CLOUD, sources.SENTINEL_CLASSES),
         convert.sentinel2_cloud,

@@ -16,6 +16,7 @@ import swath
 
 _SINUSOIDAL_RADIUS = 6371007.181
 _SENTINEL_PIXEL = 60.0
+_LANDSAT_SIDE = 31
 
 
 def _r_object(path: Path) -> Any:
@@ -166,6 +167,37 @@ def med_winds(path: Path) -> pd.DataFrame:
     table = pd.concat(parts, ignore_index=True)
     measured = table.select_dtypes(float).map(lambda value: float(f"{value:.7g}"))
     return table.assign(**measured)
+
+
+def lucas_houses(train: Path, interpolation: Path, extrapolation: Path) -> pd.DataFrame:
+    paths = {"train": train, "interpolation": interpolation, "extrapolation": extrapolation}
+    sales = pd.concat(pd.read_csv(path).assign(split=split) for split, path in paths.items())
+    # The coordinates are projected, despite their names, and are given in tens of kilometres.
+    table = _columns(sales, x="long", y="lat") * 10_000
+    others = ["log_price", *sales.loc[:, "age":"ages_sq"], "split"]
+    return table.join(sales[others].reset_index(drop=True))
+
+
+def malvinas_sst(path: Path) -> pd.DataFrame:
+    table = _columns(pd.read_csv(path), lon="lon", lat="lat", sst="sst", residual="Z")
+    return table.map(lambda value: float(f"{value:.7g}"))
+
+
+def alboran_sst(path: Path) -> xr.Dataset:
+    return xr.load_dataset(path).rename(SST="sst", mask="sea").drop_encoding()
+
+
+def _landsat_site(path: Path) -> xr.DataArray:
+    images = _r_object(path)
+    year, day = (images[name].astype(int).astype(str) for name in ("year", "doy"))
+    time = pd.to_datetime(year + " " + day, format="%Y %j")
+    pixels = images.filter(like="pixel").to_numpy(dtype="float32", na_value=np.nan)
+    coords = {"time": time.to_numpy(), "y": range(_LANDSAT_SIDE), "x": range(_LANDSAT_SIDE)}
+    return xr.DataArray(pixels.reshape(-1, _LANDSAT_SIDE, _LANDSAT_SIDE), coords)
+
+
+def landsat_stack(site_a: Path, site_b: Path) -> xr.Dataset:
+    return xr.Dataset({"site_a": _landsat_site(site_a), "site_b": _landsat_site(site_b)})
 
 
 def imerg_rain(path: Path) -> pd.DataFrame:

@@ -13,6 +13,10 @@ _IMERG = f"{_GITHUB}/alexdum/climatetools/17565ab6d8a55c92468befc452830d62054f8b
 _SDMTMB = f"{_GITHUB}/pbs-assess/sdmTMB/d80470a2311333d3c77a284bb3eccd7c1530ac23/data"
 _VIF = f"{_GITHUB}/TimGyger/VIF/452720fb0e62ecdd3c68c2843be95cb62fe62957/Real%20World/Non-Gaussian"
 _STRBOOK = f"{_GITHUB}/andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6/data"
+_RAMBELLI = f"{_GITHUB}/Filippo-Rambelli/accuracy_runtime_scalable_GP_approx"
+_ARSIA = f"{_GITHUB}/msainsburydale/ARSIA_BasisFunctionModels_code"
+_DINEOF = f"{_GITHUB}/aida-alvera/DINEOF/b702649b3fc574ecc112589bd83c9419e9f9f7f4/SmallExample"
+_STFIT = f"{_GITHUB}/mingsnu/stfit/d07d0e874adcbdec92fb01e3a811bd9ded08ad22/data"
 _SENTINEL = (
     f"{_GITHUB}/stactools-packages/sentinel2/46bdb40e3c24b1695627c4f34f984b5f3ad70a9d"
     "/tests/data-files/S2A_MSIL2A_20221005T115411_N0400_R023_T29UNU_20221005T164454.SAFE"
@@ -90,4 +94,32 @@ WATER_VAPOUR = Original(
 WINDS = Original(
     f"{_STRBOOK}/Medwind_data.rda",
     "c9770ee107c489888547620825ed00fda77b95877f34fc65b082ded6ab3e8f5a",
+)
+HOUSES_TRAIN = Original(
+    f"{_RAMBELLI}/68178a4e640ea161f8a1bf9f3599fde7181e432c/data/house_train_with_covs.csv",
+    "0c4e364ea6bc85f7dac3af9e0b37161f74f13296225cdd70a0386c9c33c15ce7",
+)
+HOUSES_INTERPOLATION = Original(
+    f"{_RAMBELLI}/7585796e8a08ef81e50e7098dc64f410556e87bf/data/house_interpolation_with_covs.csv",
+    "73f75593f226f6d70f91b626c5ef6b80ed77e830f32c407df29267690e1a56a3",
+)
+HOUSES_EXTRAPOLATION = Original(
+    f"{_RAMBELLI}/7585796e8a08ef81e50e7098dc64f410556e87bf/data/house_extrapolation_with_covs.csv",
+    "d19659453ca2894d05cdf936d3c2dd5cee468833b3cc3a40ee44732ea40bc706",
+)
+MALVINAS = Original(
+    f"{_ARSIA}/deedd08435f69042906381e117a5f9f29b477aa0/results/df_test.csv",
+    "97f7de5609563def83ed3d11a128780ad984b1276a494b6717ebbb334b37da6b",
+)
+ALBORAN = Original(
+    f"{_DINEOF}/alboranSST_small.nc",
+    "d1ccbab330642e47c9c23df046333ce2df2eb30c346acc4d3b806047ddc29e3b",
+)
+LANDSAT_A = Original(
+    f"{_STFIT}/landsat2.rda",
+    "6c315ab4fa1a987042267540e13c022bf3f8bb65567811e816ad657e77b99343",
+)
+LANDSAT_B = Original(
+    f"{_STFIT}/landsat106.rda",
+    "433aaaa686c81932231a78c053684c69051587e3eff285ee6542e99d4a9bdc4b",
 )
