@@ -20,8 +20,10 @@ def date_origins(formula: Formula, frame: pd.DataFrame, time: str | None) -> dic
     at zero.
     """
     origins: dict[str, float] = {}
-    for term in formula.factors(formula.terms).values() if formula.counts_days else ():
-        if term.plain_column("C") and not term.plain_column():
+    if not formula.counts_days:
+        return origins
+    for term in formula.factors(formula.terms).values():
+        if term.plain_column("C") and not term.plain_column():  # C(date) needs no days
             continue
         for name in term.columns:
             column = frame[name]
@@ -73,13 +75,14 @@ class TimeLevels:
             return None
         observed = labels[time].astype(object).set_axis(time_values(frame, time))
         observed = observed[~observed.index.duplicated()]
-        crossed = []
+        if len(observed) < 2:
+            return None
+        crossed: set[str] = set()
         for term in formula.terms:
             names = {factor.expr for factor in term.factors} & every.keys()
             if names & own.keys():
-                crossed += [c for name in names - own.keys() for c in every[name].columns]
-        levels = cls(time, own, tuple(sorted({*crossed})), observed, list(known[next(iter(own))]))
-        return levels if len(observed) > 1 else None
+                crossed.update(*(every[name].columns for name in names - own.keys()))
+        return cls(time, own, tuple(sorted(crossed)), observed, list(known[next(iter(own))]))
 
     def of(self, frame: pd.DataFrame, labels: pd.DataFrame) -> pd.Series:
         """Each row's level, however its time is spelled. It is missing at a new time."""

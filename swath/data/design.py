@@ -157,8 +157,10 @@ class Design:
         """
         levels = self.time_levels
         assert levels is not None
-        crossed = _prepared(frame, levels.crossed).assign(**{"": 0})
-        kind = crossed.groupby(list(crossed), observed=True).ngroup().to_numpy()
+        kind = np.zeros(len(frame), dtype=int)
+        if levels.crossed:
+            crossed = _prepared(frame, levels.crossed)
+            kind = crossed.groupby(list(crossed), observed=True).ngroup().to_numpy()
         examples, count = np.unique(kind, return_index=True)[1], len(levels.observed)
         step, reduced = max(1, _VALUES_AT_ONCE // (count * len(self.names))), []
         for some in np.split(examples, range(step, len(examples), step)):

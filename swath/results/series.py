@@ -51,14 +51,14 @@ def series_at(model: Fittable, place: Any, times: Any, radius: float | None) -> 
 
 def _places(model: Fittable, place: Any) -> pd.DataFrame:
     advice = f"place must give {', '.join(model.coords)} for each of 1 to {_MOST_PLACES} places."
-    if isinstance(place, Mapping | pd.Series):
-        place = [dict(place)]
     try:
-        if isinstance(place, list | tuple) and any(isinstance(each, Mapping) for each in place):
-            place = pd.DataFrame(place).explode(list(model.coords))
+        if isinstance(place, Mapping | pd.Series):
+            place = pd.DataFrame(dict(place), index=range(max(map(np.size, dict(place).values()))))
+        elif isinstance(place, list | tuple) and any(isinstance(each, Mapping) for each in place):
+            place = pd.DataFrame(place)
         elif not isinstance(place, pd.DataFrame):
             place = pd.DataFrame(np.array(place, float, ndmin=2), columns=list(model.coords))
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError):
         raise ValueError(advice) from None
     others = [name for name in model.layout.inputs if name != model.time]
     places = select_columns(place, model.coords, others).frame
@@ -90,15 +90,16 @@ def _series(model: Fittable, place: dict, times: pd.DataFrame, radius: float | N
     xy = np.column_stack([numbers(data, name) for name in model.coords])
     point = np.array([place[name] for name in model.coords])
     distance = _distances(xy, point, model.geometry)
+    nearest = xy[distance.argmin()]
+    there = data[(xy == nearest).all(axis=1)]
+    if not model.layout.inside(there).any():
+        raise ValueError(f"The data nearest {_named(place)} are outside the mask {model.mask!r}.")
     is_a_row = distance.min() <= _SAME_PLACE * distance.max() or _is_in_the_grid(model, xy, point)
+    if is_a_row:
+        point, place = nearest, place | dict(zip(model.coords, nearest, strict=True))
     frame = times.assign(**place)
     if is_a_row:
-        point = xy[distance.argmin()]
-        there = data[(xy == point).all(axis=1)]
-        place |= dict(zip(model.coords, point, strict=True))
-        if not model.layout.inside(there).any():
-            raise ValueError(f"The place {_named(place)} is outside the mask {model.mask!r}.")
-        frame = _with_inputs_of(model, there, times.assign(**place))
+        frame = _with_inputs_of(model, there, frame)
     filled, held = with_typical_inputs(model, frame, unseen=model._groups)
     assert isinstance(filled, pd.DataFrame)
 

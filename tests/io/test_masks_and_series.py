@@ -95,6 +95,8 @@ def test_a_wrong_mask_is_named(stack):
 def test_a_series_shows_the_prediction_and_the_data_of_the_nearest_cell(stack, masked):
     times = pd.date_range("2020-01-01", periods=6)
     first, second = masked.plot_series([(3.2, 1.9), (5, 0)], times=times, interval=0.8).axes
+    by_name = masked.plot_series({"y": [1.9, 0], "x": [3.2, 5]}).axes
+    assert [axes.get_title() for axes in by_name] == ["x = 3, y = 2", "x = 5, y = 0"]
     for axes, cell in ((first, stack.sel(x=[3], y=[2])), (second, stack.sel(x=[5], y=[0]))):
         new = cell[["sea", "depth"]].assign_coords(time=times)
         expected, (line, dots) = masked.predict(new, interval=0.8).squeeze(), axes.lines
