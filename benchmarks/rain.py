@@ -1,4 +1,4 @@
-"""RainModel at the paper's size: 7,295 sites, 100 knots, two chains of 15,000 iterations."""
+"""RainModel with 100 knots: on the paper's 7,295 sites, and on 8,500 of IMERG's."""
 
 import warnings
 
@@ -10,9 +10,6 @@ from scipy.special import ndtr
 
 import swath
 from swath.errors import ConvergenceWarning
-
-SITES = 7295
-PAPER_RUN = {"tune": 5000, "draws": 2000, "thin": 5, "chains": 2}
 
 
 def two_swaths() -> pd.DataFrame:
@@ -41,28 +38,35 @@ def two_swaths() -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def imerg_sites() -> pd.DataFrame:
+def imerg_sites(split: int) -> pd.DataFrame:
+    """Split 0 is the training set of the replication."""
     data = load_table("imerg_rain")
     site = data.groupby(["lon", "lat"]).ngroup()
-    return data[site.isin(np.random.default_rng(0).permutation(site.nunique())[:SITES])]
+    return data[site.isin(np.random.default_rng(split).permutation(site.nunique())[:-1500])]
 
 
-def run(data: pd.DataFrame, reference: str, method: str = "bhm", **options: int) -> None:
+def run(data: pd.DataFrame, reference: str, method: str = "bhm", seed: int = 1) -> None:
     sites = len(data[["lon", "lat"]].drop_duplicates())
     print(f"{sites:,} sites, {len(data):,} readings, {(data['rain'] > 0).mean():.0%} wet")
     with timed(method):
         model = swath.RainModel(
             "rain ~ lon + lat", data, coords=("lon", "lat"), sensor="sensor", reference=reference
         )
-        fit = model.fit(method, random_seed=1, progressbar=False, **options)
+        fit = model.fit(method, random_seed=seed, progressbar=False)
     print(fit)
     if method == "bhm":
+        print(f"{fit.idata.attrs['draws_made']:,} draws in each chain")
         surface = fit.idata.posterior["surface"]
         r_hat, ess = az.rhat(surface), az.ess(surface)
         print(f"surface R-hat: median {r_hat.median():.3f}, worst {r_hat.max():.3f}")
         print(f"surface ESS: median {ess.median():.0f}, worst {ess.min():.0f}")
     with timed("predict at every reading"):
         fit.predict()
+
+
+def three_splits() -> None:
+    for split in range(3):
+        run(imerg_sites(split), "microwave", seed=split + 1)
 
 
 def short_fit(sites: int) -> None:
@@ -79,10 +83,9 @@ def short_fit(sites: int) -> None:
 if __name__ == "__main__":
     run_case(
         {
-            "paper": lambda: run(two_swaths(), "TMI", **PAPER_RUN),
-            "imerg": lambda: run(imerg_sites(), "microwave", **PAPER_RUN),
-            "default": lambda: run(imerg_sites(), "microwave"),
-            "ehm": lambda: run(imerg_sites(), "microwave", "ehm"),
+            "paper": lambda: run(two_swaths(), "TMI"),
+            "imerg": three_splits,
+            "ehm": lambda: run(imerg_sites(0), "microwave", "ehm"),
             "scaling": lambda: growth(short_fit, 300, 5000),
         }
     )

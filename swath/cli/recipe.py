@@ -56,6 +56,9 @@ class Recipe:
 
             with suppress(ValueError):  # the model says what is wrong, if it takes a kernel at all
                 named += kernel_columns(kernel)
+        if isinstance(trend := self.settings.get("trend"), str):
+            with suppress(ValueError):
+                named += parse_formula(f"rain ~ {trend}").term_columns
         return [
             *self.formula.columns,
             *(self.coords or ()),

@@ -14,7 +14,7 @@ from swath.custom_ops.mars import SplineSurface
 from swath.distributions.mars_step import ReversibleJump
 from swath.distributions.mars_table import TermTable
 from swath.solvers.mars.prior import TermPrior, term_prior
-from swath.solvers.mars.terms import FIELDS, SIGN, evaluate
+from swath.solvers.mars.terms import SIGN, evaluate, field_names
 
 if ReversibleJump not in STEP_METHODS:
     STEP_METHODS.append(ReversibleJump)
@@ -23,7 +23,7 @@ if ReversibleJump not in STEP_METHODS:
 class MARS:
     """A surface made of an unknown number of hinge functions and their products.
 
-    f(x) = w₀ + Σₕ wₕ Πᵣ max(±(x[vₕᵣ] − tₕᵣ), 0), with one or two hinges to a term. The number
+    f(x) = w₀ + Σₕ wₕ Πᵣ max(±(x[vₕᵣ] − tₕᵣ), 0), with a few hinges to a term. The number
     of terms, their inputs, signs and knots are all sampled: `pm.sample()` assigns them a
     reversible-jump step, and leaves the rest of the model to NUTS.
 
@@ -43,7 +43,7 @@ class MARS:
     mean_terms, max_terms
         The number of terms is Poisson with this mean, truncated at this maximum.
     max_order
-        1 for an additive surface, or 2 to allow products of two hinges.
+        The most hinges in a term: 1 for an additive surface, 2 for pairwise interactions.
     dims
         The dimension of the surface.
 
@@ -73,8 +73,9 @@ class MARS:
         if sigma is None:
             sigma = pm.LogNormal(f"{name}_sigma", 1.0, 3.0, initval=np.e)
         rows = model.name_for(f"{name}_term")
-        model.add_coords({rows: range(max_terms + 1), "term_field": FIELDS})
-        table = TermTable(f"{name}_terms", prior, sigma, dims=(rows, "term_field"))
+        fields = field_dimension(max_order)
+        model.add_coords({rows: range(max_terms + 1), fields: field_names(max_order)})
+        table = TermTable(f"{name}_terms", prior, sigma, dims=(rows, fields))
         pm.Deterministic(f"{name}_count", pt.neq(table[:, SIGN], 0).sum())
         return pm.Deterministic(name, SplineSurface()(table, X), dims=dims)
 
@@ -100,12 +101,17 @@ class MARS:
     def surface(terms: Any, X: Any) -> Any:
         """The surface that a table of terms describes, at the rows of `X`.
 
-        Draws of shape (..., rows, 7) give an array of shape (..., len(X)). The model's own
+        Draws of shape (..., row, field) give an array of shape (..., len(X)). The model's own
         `<name>_terms` variable gives a tensor.
         """
         if isinstance(terms, Variable):
             return SplineSurface()(terms, _as_matrix(X))
         return evaluate(terms, _values(_as_matrix(X)))
+
+
+def field_dimension(max_order: int) -> str:
+    """The name of a table's last axis. Tables of different widths may be in one model."""
+    return "term_field" if max_order <= 2 else f"term_field_{max_order}"
 
 
 def _as_matrix(X: Any) -> Any:

@@ -12,8 +12,10 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from swath.distributions.mars_conditional import Conditional, compile_likelihood
 from swath.distributions.mars_table import TermTableRV
 from swath.solvers.hamiltonian import Position, adapt_step_size, covariance_root, hamiltonian_move
-from swath.solvers.mars.jumps import OLD, complete_jump, forecast, plan_jump
-from swath.solvers.mars.prior import MOVES, NO_MOVE, UNIFORMS, make_table, propose
+from swath.solvers.mars.guide import make_guide
+from swath.solvers.mars.jumps import OLD, forecast, leap, log_acceptance, plan_jump
+from swath.solvers.mars.prior import empty_table, make_table
+from swath.solvers.mars.proposals import MOVES, NO_MOVE, propose
 from swath.solvers.mars.terms import evaluate
 
 
@@ -60,6 +62,7 @@ class ReversibleJump(BlockedStep):
             raise ValueError(f"jumps must be at least 1, not {jumps!r}.")
         self.jumps = jumps
         self.prior = model.values_to_rvs[self.vars[0]].owner.op.held.prior
+        self.no_guide = make_guide(self.prior, empty_table(self.prior))
         self.value_names = [value.name for value in model.value_vars]
         self.function, self.inputs = compile_likelihood(model, self.vars[0], compile_kwargs)
         self.rng = get_random_generator(rng)
@@ -111,9 +114,14 @@ class ReversibleJump(BlockedStep):
 
     def _jump(self, spline: Conditional) -> Position:
         here = spline.evaluate(spline.start, spline.active)
-        for u in self.rng.random((self.jumps, UNIFORMS)):
+        for _ in range(self.jumps):
             move, removed, added, log_odds = propose(
-                self.prior, spline.sigma, spline.terms[1:], spline.active[1:], u
+                self.prior,
+                self.no_guide,
+                spline.sigma,
+                spline.terms[1:],
+                spline.active[1:],
+                self.rng,
             )
             if move == NO_MOVE:
                 continue
@@ -126,13 +134,13 @@ class ReversibleJump(BlockedStep):
                 here.gradient[added] = spline.columns[added] @ here.slope
             precision = spline.precision(either)
             root = covariance_root(precision, spline.active)
-            jump = plan_jump(root @ root.T, precision[added], removed, added)
-            screen = forecast(jump, here.values, here.gradient, log_odds, OLD)[0]
+            jump = plan_jump(root, precision[added], removed, added)
+            screen, mean = forecast(jump, here.values, here.gradient, log_odds, OLD)
             if screen < -self.rng.standard_exponential():
                 continue
             after = either & (slots != removed)
-            density = partial(spline.evaluate, active=after)
-            if there := complete_jump(jump, log_odds, here, density, self.rng):
+            there = spline.evaluate(leap(jump, here.values, mean, self.rng), after)
+            if log_acceptance(jump, log_odds, here, there) > -self.rng.standard_exponential():
                 here, spline.active = there, after
                 self.tally[1, move] += 1
         return here

@@ -11,8 +11,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.tensor.random.op import RandomVariable
 
 from swath.custom_ops.mars import SplinePriorParts
-from swath.solvers.mars.prior import TermPrior, draw_table
-from swath.solvers.mars.terms import FIELDS
+from swath.solvers.mars.prior import TermPrior, draw_table, empty_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +38,7 @@ class TermTableRV(RandomVariable):
         super().__init__(**kwargs)
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> list[int]:
-        return [self.held.prior.max_terms + 1, len(FIELDS)]
+        return list(empty_table(self.held.prior).shape)
 
     def rng_fn(self, rng: np.random.Generator, sigma: np.ndarray, size: Any) -> np.ndarray:
         sigmas = np.broadcast_to(sigma, np.shape(sigma) if size is None else size)

@@ -1,10 +1,11 @@
 """The bias-corrected predictive process (Banerjee and others, 2008; Finley and others, 2009).
 
-A process with correlation exp(-distance / range) is replaced by its kriging predictor from a
-few knots, plus independent noise that restores the variance which kriging loses.
+A stationary process is replaced by its kriging predictor from a few knots, plus independent noise
+that restores the variance which kriging loses.
 """
 
 import warnings
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -19,12 +20,37 @@ from swath.geometry.space import embed, great_circle
 # invertible, and the correction positive at a site that is also a knot.
 COINCIDENT = 1 - 1e-6
 MOST_POINTS_TO_CLUSTER = 20_000
+CORRELATIONS = ("matern12", "matern32", "matern52", "expquad")
 
 
-def distances(a: np.ndarray, b: np.ndarray, geometry: str) -> np.ndarray:
-    """Between the rows of a and of b: Euclidean, or along great circles in kilometres."""
+def check_correlation(correlation: Any) -> str:
+    """Refuse an unknown name."""
+    if not isinstance(correlation, str) or correlation not in CORRELATIONS:
+        known = ", ".join(map(repr, CORRELATIONS))
+        raise ValueError(f"correlation must be one of {known}, not {correlation!r}.")
+    return correlation
+
+
+def distances(
+    a: np.ndarray, b: np.ndarray, geometry: str, correlation: str = "matern12"
+) -> np.ndarray:
+    """Between the rows of a and of b. On the sphere they are in kilometres.
+
+    Only the exponential correlation is valid along great circles, so the others take chords.
+    """
     chords = cdist(embed(a, geometry), embed(b, geometry))
-    return great_circle(chords) if geometry == "sphere" else chords
+    return great_circle(chords) if geometry == "sphere" and correlation == "matern12" else chords
+
+
+def correlate(scaled: Any, correlation: str, exp: Callable[[Any], Any] = np.exp) -> Any:
+    """Between distinct points, `scaled` ranges apart. For tensors, pass their `exp`."""
+    if correlation == "matern12":
+        return COINCIDENT * exp(-scaled)
+    if correlation == "expquad":
+        return COINCIDENT * exp(-(scaled**2) / 2)
+    if correlation == "matern32":
+        return COINCIDENT * (1 + 3**0.5 * scaled) * exp(-(3**0.5) * scaled)
+    return COINCIDENT * (1 + 5**0.5 * scaled + 5 / 3 * scaled**2) * exp(-(5**0.5) * scaled)
 
 
 def place_knots(knots: Any, xy: np.ndarray, geometry: str) -> np.ndarray:
@@ -73,13 +99,15 @@ class Kriging(NamedTuple):
     log_determinant: float
 
 
-def krige(among_knots: np.ndarray, to_sites: np.ndarray, length: float) -> Kriging:
+def krige(
+    among_knots: np.ndarray, to_sites: np.ndarray, length: float, correlation: str = "matern12"
+) -> Kriging:
     """From the distances (knot, knot) and (knot, site), and the range."""
-    correlation = COINCIDENT * np.exp(-among_knots / length)
-    np.fill_diagonal(correlation, 1.0)
-    factor = cho_factor(correlation, lower=True)
-    precision = np.ascontiguousarray(cho_solve(factor, np.eye(len(correlation))))
-    cross = COINCIDENT * np.exp(-to_sites / length)
+    among = correlate(among_knots / length, correlation)
+    np.fill_diagonal(among, 1.0)
+    factor = cho_factor(among, lower=True)
+    precision = np.ascontiguousarray(cho_solve(factor, np.eye(len(among))))
+    cross = correlate(to_sites / length, correlation)
     weights = precision @ cross
     residual = np.maximum(1 - np.einsum("ki,ki->i", weights, cross), 1 - COINCIDENT)
     return Kriging(weights, residual, precision, 2 * float(np.log(factor[0].diagonal()).sum()))

@@ -10,12 +10,16 @@ from scipy import special, stats
 import swath
 from swath.distributions.mars import MARS
 from swath.distributions.mars_step import ReversibleJump
+from swath.solvers.mars import guide as guides
+from swath.solvers.mars.prior import structure_log_prior, term_prior
+from swath.solvers.mars.proposals import NO_MOVE, propose
+from swath.solvers.mars.subsets import choose_subset
 
 PYTHON = {"mode": "FAST_COMPILE"}
 
 
 def run_step(model, draws, seed, jumps=6):
-    step = ReversibleJump([model["f_terms"]], model=model, jumps=jumps, compile_kwargs=PYTHON)
+    step = ReversibleJump([model["f_terms"]], model=model, jumps=jumps)
     step.setup_chain(np.random.default_rng(seed), 30, draws)
     point = {"f_terms": np.zeros(model["f_terms"].type.shape)}
     tables = []
@@ -104,15 +108,76 @@ def test_the_step_returns_the_enumerated_posterior(family):
             means.append(mean)
     weights = np.array(weights) / np.sum(weights)
     with pm.Model() as model:
-        f = MARS("f", X, sigma=sigma, mean_terms=1, max_terms=most)
+        # The six readings at each place enter by their sum.
+        f, sums = (
+            MARS("f", X[::6], sigma=sigma, mean_terms=1, max_terms=most),
+            y.reshape(3, 6).sum(1),
+        )
         if family == "normal":
-            pm.Normal("y", f, 0.3, observed=y)
+            pm.Normal("y", f, 0.3 / np.sqrt(6), observed=sums / 6)
         else:
-            pm.Potential("y", (y * f - pm.math.log1pexp(f)).sum())
+            pm.Potential("y", (sums * f - 6 * pm.math.log1pexp(f)).sum())
     tables = run_step(model, 2500, seed=2)
     sampled = (tables[:, :, 1] != 0).sum(axis=1)
     assert_mean(sampled[:, None] == np.arange(most + 1), np.bincount(counts, weights))
     assert_mean(MARS.surface(tables, X[::6]), weights @ means)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_guided_proposals_of_any_order_keep_the_prior(order, monkeypatch):
+    """The guide knows only two terms, and proposes them far more often than the prior would."""
+    X, rng = np.column_stack([np.arange(6.0), [0, 0, 0, 0, 1, 2]]), np.random.default_rng(order)
+    prior, width = term_prior(X, 1.5, 2, order), 3 * max(order, 2)
+    known = np.zeros((3, width + 1))
+    known[1, :3], known[2, : 3 * order] = [1, 1, 0], [0, -1, 4, 0, 1, 1, 1, 1, 2][: 3 * order]
+    monkeypatch.setattr(guides, "REACH", 0.2)
+    guide = guides.make_guide(prior, known)
+    terms, active, kept = np.zeros((3, width)), np.zeros(3, dtype=bool), []
+    for step, threshold in enumerate(-rng.standard_exponential(40_000)):
+        move, old, new, log_odds = propose(prior, guide, 1.0, terms, active, rng)
+        if move != NO_MOVE and log_odds > threshold:
+            active = (active | (np.arange(3) == new)) & (np.arange(3) != old)
+        if step % 5 == 0:
+            kept.append(terms[active])
+    counts, hinges = (
+        np.array([len(k) for k in kept]),
+        np.concatenate(kept).reshape(-1, width // 3, 3),
+    )
+    assert_mean(counts[:, None] == np.arange(3), np.array([1, 1.5, 1.125]) / 3.625)
+    kinds = [(a, b) for a in range(order + 1) for b in range(order + 1 - a) if a + b]
+    used = np.stack([((hinges[..., 1] != 0) & (hinges[..., 0] == j)).sum(1) for j in (0, 1)], 1)
+    assert_mean((used[:, None] == kinds).all(axis=2), 1 / len(kinds))
+    assert_mean(hinges[:, 0, 1] > 0, 1 / 2)
+    assert_mean(hinges[hinges[:, 0, 0] == 0, 0, 2:] == np.arange(6), 1 / 6)
+    table = np.zeros_like(known)
+    table[1] = known[2]
+    expected = 1.5 / 3.625 / len(kinds) / np.prod([12, 12, 6][:order])
+    assert structure_log_prior(prior, table) == pytest.approx(np.log(expected))
+
+
+def test_the_walk_among_candidates_returns_the_enumerated_posterior():
+    rng = np.random.default_rng(0)
+    P = rng.normal(size=(8, 5)) + rng.normal(size=(8, 1))
+    G, b, log_odds = P.T @ P + np.eye(5), P.T @ rng.normal(size=8), rng.normal(0.5, 0.7, 5)
+    subsets = [list(s) for k in range(4) for s in itertools.combinations(range(5), k)]
+    chances, means = [], np.zeros((len(subsets), 5))
+    for mean, s in zip(means, subsets, strict=True):
+        mean[s] = np.linalg.solve(G[s][:, s], b[s])
+        evidence = np.exp(b @ mean / 2) / np.sqrt(np.linalg.det(G[s][:, s]))
+        chances.append(evidence * np.exp(log_odds[s].sum()) * special.factorial(5 - len(s)))
+    chances, inside, draws = (
+        np.array(chances) / sum(chances),
+        np.zeros(5, bool),
+        np.zeros((6000, 5)),
+    )
+    for draw in draws:
+        order = np.argsort(~inside)
+        given = G[order][:, order], b[order], log_odds[order]
+        subset, weights = choose_subset(*given, int(inside.sum()), 3, rng)
+        draw[order[subset]] = weights
+        inside = draw != 0
+    assert_mean(((draws != 0)[:, None] == (means != 0)).all(axis=2), chances)
+    assert_mean(draws, chances @ means)
 
 
 def test_logp_is_the_prior_written_out():
@@ -172,7 +237,7 @@ def test_a_seed_fixes_the_chain():
         ({"X": [1.0, np.nan]}, "missing or infinite"),
         ({"X": np.zeros((2, 2, 2))}, "row per point"),
         ({"sigma": -1}, "sigma must be"),
-        ({"max_order": 3}, "max_order"),
+        ({"max_order": 0}, "max_order"),
         ({"max_terms": 2.5}, "max_terms"),
         ({"mean_terms": 0}, "mean_terms"),
     ],

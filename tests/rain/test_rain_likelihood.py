@@ -6,8 +6,12 @@ import pytest
 from scipy import integrate, special, stats
 
 from swath.distributions.predictive_process import PredictiveProcess
-from swath.solvers.mars.jumps import OLD, forecast, plan_jump, update_covariance
+from swath.geometry.space import embed
+from swath.solvers.hamiltonian import covariance_root
+from swath.solvers.mars.jumps import OLD, forecast, plan_jump, update_root
 from swath.solvers.predictive_process import distances, krige, place_knots
+from swath.solvers.rain.coarse import pool_sites
+from swath.solvers.rain.given_scalars import curve_likelihood, site_curves
 from swath.solvers.rain.latent import Tallies, draw_rate
 from swath.solvers.rain.scalar_priors import look_up, tabulate
 from swath.solvers.rain.sites import gather, site_terms
@@ -58,6 +62,28 @@ def test_its_derivatives_match_finite_differences(seed):
         np.testing.assert_allclose((up - down) / 2e-6, expected, atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_with_the_scalars_fixed_the_likelihood_differs_by_a_constant(seed):
+    readings, (scalars, surfaces, residual) = gather(SITE, SENSOR, LOG_RAIN, 6, CENTRE), case(seed)
+    curves, slopes, gaps = site_curves(readings, scalars, residual), np.empty((2, 6)), []
+    for at in (surfaces, case(seed + 1)[1]):
+        values, expected, _ = site_terms(readings, scalars, at, residual)
+        gaps.append(curve_likelihood(curves, at, slopes) - values.sum())
+        np.testing.assert_allclose(slopes, expected, atol=1e-9)
+    assert gaps[0] == pytest.approx(gaps[1])
+
+
+def test_pools_integrate_a_smooth_function_far_better_than_a_sample():
+    rng = np.random.default_rng(0)
+    x, y = keys = rng.random((2, 5000))
+    importance, wave = 1 + 5 * x, np.sin(6 * x) * np.cos(5 * y)
+    sites, pool = pool_sites(keys * [[1e4], [1]], importance, 250)
+    np.testing.assert_array_equal(pool[sites], np.arange(256))
+    assert np.std(wave[sites][pool] - wave) < 0.2 * np.std(wave)
+    totals = np.bincount(pool, importance)
+    assert totals.max() < 1.5 * totals.min()
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_draws_of_the_rate_follow_its_conditional_density(seed):
     scalars, surfaces, residual = case(seed)
@@ -89,14 +115,15 @@ def test_a_jumps_forecast_is_the_ratio_of_marginal_likelihoods():
     def evidence(used):
         return stats.multivariate_normal.logpdf(y, cov=P[:, used] @ P[:, used].T + np.eye(20))
 
-    weights, covariance = np.append(rng.normal(size=4), 0), inverse(before)
-    jump = plan_jump(covariance, H[4], 2, 4)
+    weights, root = np.append(rng.normal(size=4), 0), np.zeros((5, 5))
+    root[:, before] = covariance_root(H, np.arange(5) < 4)
+    jump = plan_jump(root, H[4], 2, 4)
     gain = evidence(after) - evidence(before)
     screen, mean = forecast(jump, weights, P.T @ y - H @ weights, -2 - gain, OLD)
     assert screen == pytest.approx(-2 + 0.5)
     assert mean == pytest.approx((inverse(after) @ P.T @ y)[4])
-    update_covariance(covariance, jump)
-    np.testing.assert_allclose(covariance, inverse(after), atol=1e-12)
+    update_root(root, jump)
+    np.testing.assert_allclose(root @ root.T, inverse(after), atol=1e-12)
 
 
 def test_the_predictive_process_matches_its_dense_definition():
@@ -120,9 +147,59 @@ def test_the_predictive_process_matches_its_dense_definition():
     assert pm.logp(block, y).eval(mode="FAST_COMPILE") == pytest.approx(expected, abs=1e-3)
 
 
+KERNELS = {
+    "matern12": "Matern12",
+    "matern32": "Matern32",
+    "matern52": "Matern52",
+    "expquad": "ExpQuad",
+}
+
+
+@pytest.mark.parametrize("correlation", KERNELS)
+@pytest.mark.parametrize("observed", [True, False])
+def test_the_block_predicts_as_dense_algebra_does(correlation, observed):
+    rng = np.random.default_rng(2)
+    geometry = "plane" if correlation == "matern12" else "sphere"
+    xy = rng.uniform([0, 40], [25, 60], (20, 2))
+    points = embed(xy, "sphere")
+    knots, old, new = np.split(points if geometry == "plane" else xy, [5, 16])
+    C = getattr(pm.gp.cov, KERNELS[correlation])(3, 700)(points).eval(mode="FAST_COMPILE")
+    C = 4 * C[5:, :5] @ np.linalg.solve(C[:5, :5], C[:5, 5:])
+    np.fill_diagonal(C, [4.25] * 11 + [4.01] * 4)
+    y, f, mu = rng.normal(size=11), rng.normal(size=4), rng.normal(size=15)
+    gain = np.linalg.solve(C[:11, :11], C[:11, 11:]).T
+    law = stats.multivariate_normal(
+        mu[11:] + gain @ (y - mu[:11]), C[11:, 11:] - gain @ C[:11, 11:]
+    )
+
+    settings = {"knots": knots, "correlation": correlation, "geometry": geometry, "sigma": 0.5}
+    with pm.Model() as model:
+        settings |= {"sd": pm.Flat("sd"), "observed": y if observed else None}
+        given = PredictiveProcess("y", old, mu=mu[:11], range=700, **settings)
+        predicted = PredictiveProcess.conditional("f", new, given=given, mu=mu[11:], sigma=0.1)
+    density = model.compile_logp([predicted], mode="FAST_COMPILE")
+    point = {"sd": 2.0, "f": f} | ({} if observed else {"y": y})
+    assert density(point) == pytest.approx(law.logpdf(f), rel=2e-3)
+
+
+def test_a_conditional_says_what_it_lacks():
+    with pm.Model() as model:
+        y = PredictiveProcess("y", [0.0, 1, 3], mu=[1.0, 2, 3], sd=pm.HalfNormal("sd"), range=1)
+        with pytest.raises(ValueError, match="new points as mu="):
+            PredictiveProcess.conditional("f", [2.0], given=y)
+        with pytest.raises(ValueError, match="needs 1 column"):
+            PredictiveProcess.conditional("f", [[2.0, 1]], given=y, mu=0)
+    with pm.do(model, {"sd": 1.0}) as copy, pytest.raises(ValueError, match="given must be"):
+        PredictiveProcess.conditional("f", [2.0], given=copy["y"], mu=0)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"X": [[10, 100], [20, 120]]}, "longitude first"), ({"sd": -1}, "sd must be positive")],
+    [
+        ({"correlation": "cubic"}, "one of 'matern12'"),
+        ({"X": [[10, 100], [20, 120]]}, "longitude first"),
+        ({"sd": -1}, "sd must be positive"),
+    ],
 )
 def test_the_predictive_process_names_bad_arguments(change, message):
     arguments = {"X": [[100, 10], [120, 20]], "sd": 1, "range": 500, "geometry": "sphere"}

@@ -8,14 +8,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from scipy import special, stats
+from typer.testing import CliRunner
 
 import swath
+from swath.cli.app import app
 from swath.errors import ConvergenceWarning
 from swath.inference.objective import interpreted_mode
 from swath.inference.rain.chain import RainChain
+from swath.models.rain import fitting
 from swath.models.rain.posterior import RainDraws
 
 pytestmark = pytest.mark.filterwarnings("ignore::swath.errors.ConvergenceWarning")
@@ -56,7 +60,7 @@ def held_out():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return make(data).fit("bhm", tune=250, draws=750, jumps=8, random_seed=1, progressbar=False)
+    return make(data).fit("bhm", tune=100, draws=500, jumps=8, random_seed=1, progressbar=False)
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +142,7 @@ def test_a_saved_fit_predicts_the_same(fit, held_out, tmp_path):
 
 
 def test_the_plug_in_fit_is_close_but_surer(fit, data, held_out):
-    plugged = make(data).fit("ehm", tune=120, draws=200, jumps=8, random_seed=1, progressbar=False)
+    plugged = make(data).fit("ehm", tune=80, draws=200, jumps=8, random_seed=1, progressbar=False)
     assert plugged.idata.posterior.sizes["draw"] == 1
     slope = fit.summary().loc["probit_slope"]
     assert slope["lower"] < plugged.idata.posterior["probit_slope"].item() < slope["upper"]
@@ -171,9 +175,13 @@ def test_the_pointwise_likelihood_is_given_the_sites_other_readings(data):
     )
 
 
-def test_the_pymc_model_has_the_samplers_posterior(data):
+OPTIONS = {"trend": "lat + I(lat^2)", "max_order": 3, "correlation": "matern32"}
+
+
+@pytest.mark.parametrize("options", [{}, OPTIONS])
+def test_the_pymc_model_has_the_samplers_posterior(data, options):
     """With the rate summed out on a grid, the two log densities differ by a constant."""
-    model = make(data.query("-55.03 < lon < -55 or lon < -59.98"), knots=2, max_terms=3)
+    model = make(data.query("-55.03 < lon < -55 or lon < -59.98"), knots=2, max_terms=3, **options)
     fitted, network, pymc_model = model.fit(**QUICK), model._hierarchy.network, model.pymc_model
     posterior = fitted.idata.posterior.to_dataset().isel(chain=0)
     plain = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
@@ -187,21 +195,21 @@ def test_the_pymc_model_has_the_samplers_posterior(data):
         for name in ("additive_bias", "multiplicative_bias"):
             point[f"other_{name}"] = state[name].sel(sensor=["radar"]).values
         (kriged,), (residual,) = draw.process(network, network.xy)
-        mean = network.centre + draw.splines(network, network.inputs)[0, 0] + kriged
+        mean = network.centre + draw.splines(network, network.features)[0, 0] + kriged
         sites = []
         for node in nodes:
             rate = mean + point["process_sd"] * np.sqrt(residual) * node
             parts = dict(zip(names, density({**point, "log_rate": rate}), strict=True))
             sites.append(np.bincount(network.site, parts.pop("rain")))
         del parts["log_rate"]
-        among = swath.solvers.predictive_process.distances(network.knots, network.knots, "sphere")
-        cov = point["process_sd"] ** 2 * np.exp(-among / point["range"])
+        apart = network.from_knots(network.knots) / point["range"] * (3**0.5 if options else 1)
+        cov = point["process_sd"] ** 2 * np.exp(-apart) * (1 + apart if options else 1)
         total = special.logsumexp(sites, b=weights[:, None], axis=0).sum()
         total += stats.multivariate_normal.logpdf(state["knot_values"], cov=cov)
         total += sum(part.sum() for part in parts.values())
         logged = ("process_sd", "range", "noise_sd", "rate_spline_sigma", "probit_spline_sigma")
         total += sum(np.log(point[name]).sum() for name in logged)
-        hinges = draw.tables[..., :6].reshape(-1, 3)
+        hinges = draw.tables[..., :-1].reshape(-1, 3)
         total -= np.log(np.ptp(network.inputs, axis=0))[
             hinges[hinges[:, 1] != 0, 0].astype(int)
         ].sum()
@@ -209,16 +217,62 @@ def test_the_pymc_model_has_the_samplers_posterior(data):
     assert np.ptp(gaps) < 0.02
 
 
+def test_a_trend_is_recovered_extrapolates_and_is_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    lon, lat, height = rng.uniform([-60, -10, 0], [-50, 0, 2000], (500, 3)).T
+    coast = rng.random(500) < 0.5
+    rate = height / 1000 + rng.normal(0, 0.2, 500)
+    rain = (rng.random(500) < special.ndtr(coast - 0.2)) * rng.lognormal(rate, 0.2)
+    data = pd.DataFrame({"lon": lon, "lat": lat, "height": height, "coast": coast, "rain": rain})
+    settings = OPTIONS | {"trend": "height + C(coast)", "priors": {"probit_slope": 0}, "knots": 5}
+    model = swath.RainModel("rain ~ 1", data, coords=("lon", "lat"), **settings)
+    fit = model.fit(**QUICK | {"tune": 50, "draws": 100})
+    rate_trend, probit_trend = (fit.idata.posterior[f"{name}_trend"] for name in ("rate", "probit"))
+    np.testing.assert_allclose(rate_trend.mean(("chain", "draw"))[0], 0.001, rtol=0.1)
+    np.testing.assert_allclose(probit_trend.mean(("chain", "draw"))[1], 1, atol=0.35)
+    assert "rate_trend[height]" in fit.summary().index
+    assert fit.spline_knots().groupby(["sample", "spline", "term"]).size().max() == 3
+    new = data.iloc[[0, 0]].assign(height=[1000, 4000])
+    assert np.diff(fit.predict(new, target="latent")["mean"]) == pytest.approx(3, abs=0.3)
+    fit.save(tmp_path / "rain.nc")
+    xr.testing.assert_identical(swath.load(tmp_path / "rain.nc").predict(new), fit.predict(new))
+    plugged = model.fit("ehm", **QUICK)
+    assert plugged.summary().loc["rate_trend[height]"].iloc[0] == pytest.approx(0.001, rel=0.15)
+
+
+def test_the_command_line_reads_the_trends_columns(small, tmp_path):
+    small.to_csv(tmp_path / "rain.csv", index=False)
+    words = ["fit", tmp_path / "rain.csv", "--formula", "rain ~ 1", "--model", "rain", "--knots", 4]
+    words += ["--tune", 5, "--save", tmp_path / "fit.nc"]
+    for setting in ("trend=I(truth^2)", "max_order=1", "correlation=expquad", "max_draws=8"):
+        words += ["--set", setting]
+    CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+    fit = swath.load(tmp_path / "fit.nc")
+    wanted = {"trend": "I(truth^2)", "max_order": 1, "correlation": "expquad"}
+    assert {name: fit.model._arguments()[name] for name in wanted} == wanted
+    assert fit.idata.posterior["rate_trend"].shape == (2, 8, 1)
+
+
+def test_a_run_goes_on_until_it_converges_or_meets_its_cap(small, monkeypatch):
+    model = make(small, knots=3, max_terms=0, priors={"noise_sd": 0.4, "probit_slope": 1})
+    monkeypatch.setattr(fitting, "FIRST_DRAWS", 8)
+    with pytest.warns(ConvergenceWarning, match="stopped at 24 draws.*max_draws="):
+        capped = model.fit(tune=50, max_draws=24, random_seed=1, progressbar=False)
+    fixed = model.fit(tune=50, draws=24, random_seed=1, progressbar=False)
+    assert fixed.idata.attrs["draws_made"] == 24
+    slim, whole = (each.idata.posterior["knot_values"].values for each in (capped, fixed))
+    np.testing.assert_array_equal(slim, whole[:, 1::2])
+    monkeypatch.setattr(fitting, "FIRST_DRAWS", 100)
+    fit = model.fit(tune=50, random_seed=1, progressbar=False)
+    assert fit.converged
+    assert 100 < fit.idata.attrs["draws_made"] < 5000
+
+
 def test_plain_sample_runs_on_the_pymc_model(small):
     settings = {"tune": 8, "draws": 6, "chains": 1, "nuts": {"max_treedepth": 3}}
-    idata = pm.sample(
-        model=make(small, knots=4).pymc_model,
-        random_seed=1,
-        progressbar=False,
-        compute_convergence_checks=False,
-        compile_kwargs={"mode": interpreted_mode()},
-        **settings,
-    )
+    settings |= {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+    with make(small, knots=4).pymc_model, pytensor.config.change_flags(mode=interpreted_mode()):
+        idata = pm.sample(compile_kwargs={"mode": interpreted_mode()}, **settings)
     assert (idata.sample_stats["accept_birth"][0, -1] > 0).sum() == 2
     assert idata.posterior["log_rate"].std("draw").min() > 0
 
@@ -296,6 +350,12 @@ def test_ctrl_c_stops_the_chains(small, monkeypatch):
         (lambda d: d, {"sensor": "platform"}, "no column 'platform'"),
         (lambda d: d.assign(sensor=d.sensor.shift()), {}, "'sensor' is missing"),
         (lambda d: d, {"knots": 0}, "knots must be"),
+        (lambda d: d, {"max_order": 0}, "max_order must be"),
+        (lambda d: d, {"correlation": "exponential"}, "one of 'matern12'"),
+        (lambda d: d, {"trend": "rain ~ lon"}, "right side of a formula"),
+        (lambda d: d, {"trend": "(1|sensor)"}, r"Use C\(sensor\)"),
+        (lambda d: d, {"trend": "height"}, "no column 'height'"),
+        (lambda d: d, {"field": "mra", **OPTIONS}, "'max_order'.*'trend'.*'correlation'"),
         (lambda d: d.assign(lon=1.0, lat=2.0), {}, "one place"),
     ],
 )
@@ -310,3 +370,5 @@ def test_methods_and_options_that_cannot_serve_say_so(small):
         make(small).fit("inla")
     with pytest.raises(ValueError, match="thin must be"):
         make(small).fit(thin=0)
+    with pytest.raises(ValueError, match="max_draws must be"):
+        make(small).fit(draws=100, max_draws=50)

@@ -100,10 +100,11 @@ def parameters(fit: swath.Fit) -> Iterator[tuple]:
         constant = name.endswith("_count")  # the paper counts it as a term
         yield name, row["mean"] + constant, row["sd"] / np.sqrt(row["ess"])
         yield f"R-hat of {name}", row["r_hat"], np.nan
+    yield "draws in each chain", fit.idata.attrs["draws_made"], np.nan
 
 
 def paper_field(run: Run, train: pd.DataFrame, test: pd.DataFrame) -> Iterator[tuple]:
-    size, length = ({"knots": 20}, {"tune": 40, "draws": 40}) if run.quick else ({}, {})
+    size, length = ({"knots": 20}, {"tune": 30, "draws": 30}) if run.quick else ({}, {})
     model = swath.RainModel("rain ~ lon + lat", train, **SENSORS, **size)
     for method in ("bhm",) if run.quick else ("ehm", "bhm"):
         with logged(method):

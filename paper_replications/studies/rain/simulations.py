@@ -52,17 +52,21 @@ def simulate(name: str, points: int) -> pd.DataFrame:
     return pd.DataFrame(x, columns=INPUTS).assign(rain=np.exp(response))
 
 
-def held_out_scores(data: pd.DataFrame, split: int, label: str, quick: bool) -> dict[str, float]:
+def held_out_scores(name: str, split: int, label: str, quick: bool) -> dict[str, float]:
+    data = simulate(name, 300 if quick else 1000)
     is_test = data.index % 10 == split
     # The default bound on the spline's weights is meant for log rain, not for these functions.
     priors = {"probit_slope": 0, "rate_spline_sigma": pm.LogNormal.dist(1, 2)}
     model = swath.RainModel(
         "rain ~ 1", data[~is_test], coords=INPUTS, priors=priors, **MODELS[label]
     )
-    length = 40 if quick else 1000 if label == MARS else 300
+    length = {"tune": 300, "draws": 500, "max_draws": 8000}
+    if (name, label) == ("B", MARS):
+        length["max_draws"] = 500  # with no noise to blur its modes, each chain keeps to its own
+    length = {"tune": 20, "draws": 20} if quick else length
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", swath.ConvergenceWarning)  # counted in the table
-        fit = model.fit(tune=length, draws=length, random_seed=split, progressbar=False)
+        fit = model.fit(**length, random_seed=split, progressbar=False)
     test = data[is_test]
     truth, reading = np.log(test["rain"].to_numpy()), fit.predict(test, interval=0.9)
     lower, upper = np.log(reading["wet_lower"].values), np.log(reading["wet_upper"].values)
@@ -71,15 +75,15 @@ def held_out_scores(data: pd.DataFrame, split: int, label: str, quick: bool) -> 
         "90% width": np.mean(upper - lower),
         "90% coverage": np.mean((lower <= truth) & (truth <= upper)),
         "converged": float(fit.converged),
+        "draws": fit.idata.attrs["draws_made"],
     }
 
 
 def measure(run: Run) -> Iterator[dict]:
     for split in range(1 if run.quick else SPLITS):
         for name in "AB":
-            data = simulate(name, 300 if run.quick else 1000)
             for label in list(MODELS)[: 2 if run.quick else None]:
-                scores = held_out_scores(data, split, label, run.quick)
+                scores = held_out_scores(name, split, label, run.quick)
                 yield {"simulation": name, "split": split, "model": label} | scores
 
 

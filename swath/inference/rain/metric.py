@@ -7,19 +7,30 @@ afterwards. It affects how fast the chain mixes, and never what it converges to.
 import numpy as np
 
 from swath.inference.rain.problem import RainProblem
+from swath.solvers.rain.coarse import ROUNDING, CoarseSites, pool_sites
+from swath.solvers.rain.given_scalars import (
+    SiteCurves,
+    parabola_slopes,
+    probit_parabolas,
+    site_curves,
+    site_information,
+)
 from swath.solvers.rain.sites import BIAS, LOG_SD, RATE, simulate, site_terms
 
-SITES_AT_ONCE = 8192
+# Pools of sites stand for the sites. There are at least this many to a knot, and this many in all.
+POOLS_TO_A_KNOT, FEWEST_POOLS = 10, 1000
+WALL_PRECISION = 4.0
 
 
 class FisherWindow:
-    """Sums of the outer products of each site's scores."""
+    """Sums of the outer products of each site's scores, and of its `probit_parabolas`."""
 
     def __init__(self, problem: RainProblem) -> None:
         self.problem, self.count = problem, 0
         scalars = len(problem.scalar_priors)
         self.by_site = np.zeros((2, 2 + scalars, problem.inputs.shape[1]))
         self.among_scalars = np.zeros((scalars, scalars))
+        self.parabolas = np.zeros((4, problem.inputs.shape[1]))
 
     def add(
         self,
@@ -37,29 +48,61 @@ class FisherWindow:
         _, slopes, scores = site_terms(problem.gather(log_rain), scalars, surfaces, residual, True)
         self.by_site += slopes[:, None] * np.vstack([slopes, scores])
         self.among_scalars += scores @ scores.T
+        self.parabolas += probit_parabolas(
+            site_curves(problem.readings, scalars, residual), surfaces
+        )
         self.count += 1
 
 
 class MassMetric:
-    """`information` is among all the values; `fisher` gives a new term's row of it."""
+    """A window's means, summed over pools of neighbouring sites so that they are quick to use."""
 
-    def __init__(self, window: FisherWindow, basis: np.ndarray, columns: np.ndarray) -> None:
-        self.basis = basis
-        self.fisher = window.by_site / window.count
-        scalars, slots = len(window.among_scalars), len(columns) // 2
-        size = scalars + len(basis) + len(columns)
-        places = slice(scalars, size - slots), slice(size - slots, size)
-        self.information = np.zeros((size, size))
-        for start in range(0, basis.shape[1], SITES_AT_ONCE):
-            part = slice(start, start + SITES_AT_ONCE)
-            rows = (
-                np.vstack([basis[:, part], columns[:slots, part]], dtype=float),
-                columns[slots:, part].astype(float),
-            )
-            for a, b in ((RATE, RATE), (BIAS, RATE), (BIAS, BIAS)):
-                block = (rows[a] * self.fisher[a, b, part]) @ rows[b].T
-                self.information[places[a], places[b]] += block
-            for a in (RATE, BIAS):
-                self.information[places[a], :scalars] += rows[a] @ self.fisher[a, 2:, part].T
-        self.information[:scalars, :scalars] = window.among_scalars / window.count
-        self.information = np.tril(self.information) + np.tril(self.information, -1).T
+    def __init__(self, window: FisherWindow) -> None:
+        problem, fisher = window.problem, window.by_site / window.count
+        self.parabolas = window.parabolas / window.count
+        self.curvature = self.parabolas[-1]
+        # Where it surely rains, or surely does not, the probit has no information but a wall.
+        fisher[BIAS, BIAS] += WALL_PRECISION / len(self.curvature)
+        self.among_scalars = window.among_scalars / window.count
+        self.among_scalars += ROUNDING * np.diag(self.among_scalars.diagonal())
+        # No site counts for nothing: one that is surely dry now may not stay so.
+        shares = sum(part / (part.mean() or 1.0) for part in (fisher[RATE, RATE], self.curvature))
+        self.sites, self.pool = pool_sites(
+            np.vstack([problem.inputs, problem.places]),
+            np.sqrt(shares + 0.01),
+            max(POOLS_TO_A_KNOT * len(problem.among_knots), FEWEST_POOLS),
+        )
+        self.fisher = self._pooled(fisher)
+
+    def _pooled(self, by_site: np.ndarray) -> np.ndarray:
+        rows = by_site.reshape(-1, len(self.pool))
+        return np.reshape([np.bincount(self.pool, row) for row in rows], (*by_site.shape[:-1], -1))
+
+    def information(self, basis: np.ndarray, columns: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """Among the scalars, the knots and the active slots, whatever their values."""
+        basis, columns = basis.take(self.sites, axis=1), columns.take(self.sites, axis=1)
+        scalars = len(self.among_scalars)
+        among_weights = CoarseSites(self.sites, basis, columns, self.fisher).information(active)
+        out = np.empty((scalars + len(among_weights),) * 2)
+        out[:scalars, :scalars], out[scalars:, scalars:] = self.among_scalars, among_weights
+        rate, bias = self.fisher[RATE, 2:].T, self.fisher[BIAS, 2:].T
+        slots = len(columns) // 2
+        cross = np.vstack([basis @ rate, columns[:slots] @ rate, columns[slots:] @ bias])
+        out[scalars:, :scalars], out[:scalars, scalars:] = cross, cross.T
+        return out
+
+    def given_scalars(
+        self, curves: SiteCurves, basis: np.ndarray, columns: np.ndarray
+    ) -> CoarseSites:
+        """The information in the two surfaces, at the scalars that made these curves."""
+        fisher = self._pooled(site_information(curves, self.curvature))
+        basis, columns = basis.take(self.sites, axis=1), columns.take(self.sites, axis=1)
+        return CoarseSites(self.sites, basis, columns, fisher)
+
+    def normal_slopes(
+        self, curves: SiteCurves, surfaces: np.ndarray, fisher: np.ndarray
+    ) -> np.ndarray:
+        """The slopes of a log likelihood that is quadratic about the window's mean surfaces."""
+        middle, slopes = parabola_slopes(curves, self.parabolas)
+        slopes[:, self.sites] -= (fisher * (surfaces - middle)[:, self.sites]).sum(axis=1)
+        return slopes

@@ -13,10 +13,13 @@ from swath.solvers.rain.scalar_priors import ScalarPrior
 from swath.solvers.rain.sites import Readings, gather
 
 KRIGING_CACHE_BYTES = 400e6
+_SITES_FOR_ROUGHNESS = 300
 
 
-def _compact_kriging(among: np.ndarray, to_sites: np.ndarray, length: float) -> Kriging:
-    kriging = krige(among, to_sites, length)
+def _compact_kriging(
+    among: np.ndarray, to_sites: np.ndarray, correlation: str, length: float
+) -> Kriging:
+    kriging = krige(among, to_sites, length, correlation)
     # Weights this small would be subnormal in single precision, and very slow to multiply.
     weights = np.where(np.abs(kriging.weights) < 1e-20, 0.0, kriging.weights)
     return kriging._replace(weights=np.ascontiguousarray(weights, dtype=np.float32))
@@ -26,8 +29,9 @@ def _compact_kriging(among: np.ndarray, to_sites: np.ndarray, length: float) -> 
 class RainProblem:
     """Data and priors. `site`, `sensor` and `log_rain` have an entry for each reading.
 
-    `inputs` is (input, site) and `to_sites` is (knot, site). `scalar_priors` follows the order
-    in `swath.solvers.rain.sites`, and `weight_priors` is of the two splines' log weight sds.
+    `inputs`, `trend`, `places` and `to_sites` have a column for each site, and a row for each
+    input, trend term, coordinate and knot. `scalar_priors` follows the order in
+    `swath.solvers.rain.sites`, and `weight_priors` is of the two splines' log weight sds.
     """
 
     site: np.ndarray
@@ -35,8 +39,11 @@ class RainProblem:
     log_rain: np.ndarray
     centre: float
     inputs: np.ndarray
+    trend: np.ndarray
+    places: np.ndarray
     among_knots: np.ndarray
     to_sites: np.ndarray
+    correlation: str
     term_prior: TermPrior
     ranges: np.ndarray
     range_log_prior: np.ndarray
@@ -51,10 +58,16 @@ class RainProblem:
         """Other values for the same readings, grouped by site."""
         return gather(self.site, self.sensor, log_rain, self.inputs.shape[1], self.centre)
 
+    @property
+    def ranges_kept(self) -> int:
+        """For how many ranges there is room to keep the kriging."""
+        return max(4, int(KRIGING_CACHE_BYTES / (4 * self.to_sites.size)))
+
     @cached_property
     def _kriging(self) -> Any:
-        kept = max(4, int(KRIGING_CACHE_BYTES / (4 * self.to_sites.size)))
-        return lru_cache(kept)(partial(_compact_kriging, self.among_knots, self.to_sites))
+        return lru_cache(self.ranges_kept)(
+            partial(_compact_kriging, self.among_knots, self.to_sites, self.correlation)
+        )
 
     def kriging(self, index: int) -> Kriging:
         """At one of the ranges."""
@@ -62,9 +75,14 @@ class RainProblem:
 
     @cached_property
     def log_roughness(self) -> np.ndarray:
-        """For each range, the log sd of a unit process's change from a site to its nearest knot.
+        """For each range, the log sd of what the knots miss of a unit process.
 
         The data fix the process's sd times this far better than they fix either alone.
         """
-        gap = max(float(self.to_sites.min(axis=0).mean()), float(self.among_knots.max()) / 100)
-        return np.log(-np.expm1(-2 * gap / self.ranges) + 1e-12) / 2
+        some = self.to_sites[:, :: 1 + self.to_sites.shape[1] // _SITES_FOR_ROUGHNESS]
+        missed = []
+        for length in self.ranges:
+            kriging = krige(self.among_knots, some, length, self.correlation)
+            # Where every site is a knot, what the other knots would miss has to serve.
+            missed.append(kriging.residual.mean() + 0.01 / kriging.precision.diagonal().mean())
+        return np.log(missed) / 2

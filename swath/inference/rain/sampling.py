@@ -1,7 +1,8 @@
 """Running rain chains: full Bayes, and the plug-in fit.
 
 Both return dictionaries of arrays with leading axes (chain, draw), under the names of
-`RainChain.state`, with the statistics `lp`, `acceptance`, `step_size` and `jump_rates`.
+`RainChain.state`, with the statistics `lp`, `acceptance`, `step_size`, `jump_rates` and
+`reselection_rates`.
 """
 
 import time
@@ -16,16 +17,17 @@ from swath.inference.progress import progress
 from swath.inference.rain.chain import RainChain
 from swath.inference.rain.metric import FisherWindow
 from swath.inference.rain.problem import RainProblem
-from swath.solvers.mars.prior import make_table, structure_log_prior
+from swath.solvers.mars.prior import empty_table, structure_log_prior
 from swath.solvers.mars.terms import WEIGHT, count_terms
 from swath.solvers.rain.scalar_priors import fixed, look_up
-from swath.solvers.rain.sites import LOG_SD, PER_SENSOR
-from swath.solvers.threads import map_threads
+from swath.solvers.rain.sites import BIAS, LOG_SD, PER_SENSOR
+from swath.solvers.threads import map_threads, row_blocks
 
 type Trace = dict[str, np.ndarray]
 
 SECONDS_BETWEEN_REPORTS = 0.4
-LEAST_REPLICATES = 8
+LEAST_REPLICATES, OBSERVE_EVERY = 8, 4
+LEARN_EVERY = 125
 PLUG_IN_SETTLING, PLUG_IN_AVERAGING = 60, 200
 
 
@@ -40,35 +42,44 @@ def first_state(problem: RainProblem, rng: np.random.Generator) -> dict[str, Any
     priors = [*problem.scalar_priors, *problem.weight_priors]
     low, high = np.transpose([prior.quantile(np.array([0.01, 0.99])) for prior in priors])
     values = np.clip(rng.normal([*guesses, 1.0, 1.0], 0.2), low, high)
-    constants = np.array([[0.0], [ndtri((wet.sum() + 0.5) / (len(wet) + 1))]])
+    tables = np.array([empty_table(problem.term_prior)] * 2)
+    tables[BIAS, 0, WEIGHT] = ndtri((wet.sum() + 0.5) / (len(wet) + 1))
     odds = np.exp(problem.range_log_prior - problem.range_log_prior.max())
     return {
         "scalars": values[:-2],
         "weight_sds": np.exp(values[-2:]),
         "knot_values": np.zeros(len(problem.among_knots)),
-        "tables": [make_table(problem.term_prior, np.zeros((1, WEIGHT)), c) for c in constants],
+        "trend_weights": np.zeros((2, len(problem.trend))),
+        "tables": tables,
         "range_index": rng.choice(len(odds), p=odds / odds.sum()),
     }
 
 
-def warm_up(chain: RainChain, iterations: int, jumps: int) -> Iterator[None]:
-    """Learn the metric over growing windows, and the step size, yielding after each iteration."""
-    window, due = FisherWindow(chain.problem), 0
+def warm_up(chain: RainChain, iterations: int, jumps: int, seen: list) -> Iterator[None]:
+    """Learn the metric and the guides over growing windows, and the step size.
+
+    This yields after each iteration, and adds its tables to `seen`.
+    """
+    due, last = 0, int(0.9 * iterations)
     for iteration in range(max(iterations, 1)):
-        if iteration < 100 or iteration % 4 == 0:
-            chain.observe(window)
+        if iteration < 100 or iteration % OBSERVE_EVERY == 0:
+            chain.observe()
+        seen.append(chain.state()["tables"])
         if iteration == due:
-            while window.count < LEAST_REPLICATES:
-                chain.observe(window)
-            chain.adopt(window)
-            window, due = FisherWindow(chain.problem), int(1.3 * iteration) + 2
+            while chain.window.count < LEAST_REPLICATES:
+                chain.observe()
+            chain.adopt()
+            chain.learn(np.array(seen))
+            if iteration < iterations / 2:
+                chain.window = FisherWindow(chain.problem)
+            due = int(1.3 * iteration) + 2
             # The last window ends in time for the step size to settle on it.
-            if iteration < (last := int(0.9 * iterations)) < 1.15 * due:
+            if iteration < last < 1.15 * due:
                 due = last
         # Terms born before the process has found the data would only have to die again.
         chain.iterate(jumps if iteration >= min(20, iterations // 4) else 0, iteration)
         yield
-    chain.tally[:] = 0
+    chain.tally[:] = chain.reselections[:] = 0
 
 
 def record(
@@ -80,7 +91,10 @@ def record(
         for _ in range(thin):
             acceptance += chain.iterate(jumps) / thin
             yield
+        if jumps and chain.problem.term_prior.max_terms and draw % OBSERVE_EVERY == 0:
+            chain.observe()
         state = chain.state()
+        state["reselection_rates"] = chain.reselections[1] / np.maximum(chain.reselections[0], 1)
         state["lp"] = chain.here.log_density + _other_log_priors(chain, state)
         state["jump_rates"] = chain.tally[1] / np.maximum(chain.tally[0], 1)
         state.update(acceptance=acceptance, step_size=chain.step_size)
@@ -98,13 +112,13 @@ def _other_log_priors(chain: RainChain, state: dict[str, Any]) -> float:
     parts = zip(state["tables"], state["weight_sds"], problem.weight_priors, strict=True)
     for table, sd, prior in parts:
         total += structure_log_prior(problem.term_prior, table) + look_up(*prior, np.log(sd))[0]
-        total -= (count_terms(table) + 1) * np.log(np.sqrt(2 * np.pi) * sd)
+        total -= (count_terms(table) + 1 + len(problem.trend)) * np.log(np.sqrt(2 * np.pi) * sd)
     return total
 
 
 def _laplace_correction(chain: RainChain, state: dict[str, Any]) -> float:
     """From a draw's log density to that of its sets of terms, by one Newton step."""
-    root = chain.root()
+    root = chain.root(chain.here.values[LOG_SD])
     triangle = root[root.any(axis=1)]
     climb = np.sum((chain.here.gradient @ root) ** 2) / 2
     volume = np.log(np.sqrt(2 * np.pi) * triangle.diagonal()).sum()
@@ -131,29 +145,70 @@ def _stack(traces: list[Trace]) -> Trace:
     return {name: np.stack([trace.pop(name) for trace in traces]) for name in list(traces[0])}
 
 
+def _tuned_chains(
+    problem: RainProblem, chains: int, tune: int, jumps: int, rng: np.random.Generator, bar: bool
+) -> tuple[list[RainChain], np.ndarray]:
+    """With the tables that they have seen. Chains start apart, and share those but no state."""
+    running = [RainChain(problem, first_state(problem, each), each) for each in rng.spawn(chains)]
+    seen: list[list[np.ndarray]] = [[] for _ in running]
+    with progress("Tuning", chains * tune, bar) as advance:
+        runs = [warm_up(chain, tune, jumps, own) for chain, own in zip(running, seen, strict=True)]
+        _drive(runs, advance)
+    tables = np.array([own[tune // 4 :] for own in seen])
+    for chain in running:
+        chain.learn(tables)
+    return running, tables
+
+
+def _continue(
+    running: list[RainChain],
+    draws: int,
+    thin: int,
+    jumps: int,
+    advance: Callable[..., None],
+    score: bool = False,
+) -> Trace:
+    traces: list[Trace] = [{} for _ in running]
+    pairs = zip(running, traces, strict=True)
+    _drive([record(chain, trace, draws, thin, jumps, score) for chain, trace in pairs], advance)
+    return _stack(traces)
+
+
 def sample(
     problem: RainProblem,
     *,
     draws: int,
+    max_draws: int,
     tune: int,
     chains: int,
     thin: int,
     jumps: int,
     rng: np.random.Generator,
     progressbar: bool,
-    score: bool = False,
-) -> Trace:
-    """Draws from the whole posterior."""
+) -> Iterator[tuple[Trace, int]]:
+    """Draws from the whole posterior, and how many each chain has made.
 
-    def run(trace: Trace, rng: np.random.Generator) -> Iterator[None]:
-        chain = RainChain(problem, first_state(problem, rng), rng)
-        yield from warm_up(chain, tune, jumps)
-        yield from record(chain, trace, draws, thin, jumps, score)
-
-    traces: list[Trace] = [{} for _ in range(chains)]
-    with progress("Sampling", chains * (tune + draws * thin), progressbar) as advance:
-        _drive(list(map(run, traces, rng.spawn(chains))), advance)
-    return _stack(traces)
+    The run pauses at 1, 1.5, 2, 3, 4, 6 ... times `draws`, up to `max_draws`. Whenever it holds
+    twice `draws` it drops every other one. The guides go on learning from all the draws, ever more
+    rarely and by ever less, which leaves the limit the posterior.
+    """
+    running, early = _tuned_chains(problem, chains, tune, jumps, rng, progressbar)
+    trace: Trace = {}
+    made, spacing, count = 0, 1, draws
+    while count := min(count, (max_draws - made) // spacing):
+        label = "Sampling on, to converge" if made else "Sampling"
+        with progress(label, chains * count * spacing * thin, progressbar) as advance:
+            for part in row_blocks(count, max(LEARN_EVERY, draws // 8)):
+                if trace and problem.term_prior.max_terms:
+                    for chain in running:
+                        chain.adopt()
+                        chain.learn(np.concatenate([early, trace["tables"]], axis=1))
+                added = _continue(running, part.stop - part.start, spacing * thin, jumps, advance)
+                trace = {n: np.concatenate([trace[n], added[n]], axis=1) for n in trace} or added
+        made, count = made + count * spacing, (draws + 1) // 2
+        if trace["lp"].shape[1] >= 2 * draws:
+            trace, spacing = {name: values[:, 1::2] for name, values in trace.items()}, 2 * spacing
+        yield trace, made
 
 
 def _with_fixed_terms(
@@ -162,7 +217,7 @@ def _with_fixed_terms(
     chain = RainChain(problem, state, rng)
     trace: Trace = {}
     with progress("Sampling with fixed terms", PLUG_IN_SETTLING + draws, bar) as advance:
-        _drive([warm_up(chain, PLUG_IN_SETTLING, 0)], advance)
+        _drive([warm_up(chain, PLUG_IN_SETTLING, 0, [])], advance)
         _drive([record(chain, trace, draws, 1, 0)], advance)
     return trace
 
@@ -182,8 +237,9 @@ def plug_in(
     are the parameters' posterior means given those terms, on the scales that are sampled.
     """
     scored = max(tune // 4, 1)
-    lengths = {"tune": tune - scored, "draws": scored, "chains": 2, "thin": 1, "jumps": jumps}
-    search = sample(problem, **lengths, rng=rng, progressbar=progressbar, score=True)
+    running, _ = _tuned_chains(problem, 2, tune - scored, jumps, rng, progressbar)
+    with progress("Searching", 2 * scored, progressbar) as advance:
+        search = _continue(running, scored, 1, jumps, advance, score=True)
     best = np.unravel_index(search["evidence"].argmax(), search["evidence"].shape)
     state = {name: values[best] for name, values in search.items()}
     given = _with_fixed_terms(problem, state, PLUG_IN_AVERAGING, rng, progressbar)

@@ -19,7 +19,7 @@ from swath.results.fit import Fit
 from swath.results.places import find_places
 from swath.results.plots import draw_map, map_axes
 from swath.results.predictive import Summary
-from swath.solvers.mars.terms import HINGE, INPUT, KNOT, SIGN
+from swath.solvers.mars.terms import INPUT, KNOT, SIGN, hinges_of
 from swath.solvers.threads import limit_threads
 
 if TYPE_CHECKING:
@@ -70,8 +70,8 @@ class RainFit(CoherenceCheckedFit[RainPredictor | MRARainPredictor]):
         -------
         `p_rain`, `potential` (the median rate if it rains, exp Y) and `expected` (their product),
         each with `_lower` and `_upper`. `rate_spline` and `probit_spline` are the posterior means
-        of the paper's μ_y and μ_π. Under `field="mra"` there are no splines, and the surfaces are
-        those that the reference sees.
+        of the paper's μ_y and μ_π, trends included. Under `field="mra"` there are no splines, and
+        the surfaces are those that the reference sees.
         """
         places = find_places(self.model, new)
         result = places.dataset(self._surfaces(places.rows, interval, random_seed))
@@ -91,7 +91,7 @@ class RainFit(CoherenceCheckedFit[RainPredictor | MRARainPredictor]):
         if not isinstance(self._predictor, RainPredictor):
             raise ValueError("field='mra' has no splines. For spline_knots, use field='mars'.")
         tables = RainDraws.of(self.idata, conditional=False).tables
-        hinges = tables[..., : 2 * HINGE].reshape(*tables.shape[:-1], 2, HINGE)
+        hinges = hinges_of(tables)
         present = hinges[..., SIGN] != 0
         (sample, spline, term, _), hinges = np.nonzero(present), hinges[present]
         names = self.model._hierarchy.network.input_names

@@ -16,6 +16,7 @@ from swath.models.rain.hierarchy import RainHierarchy
 from swath.models.rain.posterior import (
     RANDOM_EFFECTS,
     SPLINES,
+    TRENDS,
     RainDraws,
     knots_given_rate,
     named_draws,
@@ -25,11 +26,14 @@ from swath.models.rain.prediction import RainPredictor, map_field
 from swath.models.rain.problem import RANGES, make_problem
 from swath.models.rain.readings import BIASES
 from swath.results.parameters import spaced
+from swath.solvers.mars.terms import field_names
 
-OPTIONS = {
-    "ehm": {"draws": 1000, "tune": 1000, "jumps": 20},
-    "bhm": {"draws": 2000, "tune": 2000, "chains": 2, "thin": 1, "jumps": 20},
+OPTIONS: dict[str, dict[str, Any]] = {
+    "ehm": {"draws": 1000, "tune": 400, "jumps": 24},
+    "bhm": {"draws": None, "max_draws": None, "tune": 500, "chains": 2, "thin": 1, "jumps": 24},
 }
+# Unless it is given `draws`, a run has this many, and goes on until it converges or has that many.
+FIRST_DRAWS, MAX_DRAWS = 1000, 16_000
 # The log rate at every site is kept only while its draws take no more than 80 MB.
 _MOST_KEPT_RATES = 10_000_000
 _AVERAGED_DRAWS = 200
@@ -38,20 +42,42 @@ _FEWEST_DRAWS = 4  # for a split R-hat
 
 def fit(hierarchy: RainHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
     hierarchy.refuse_terms(hierarchy.added(), "no further term")
+    if method == "bhm":
+        return _sampled(hierarchy, rng, **options)
     whole_number("draws", options["draws"], _FEWEST_DRAWS)
     problem = make_problem(hierarchy)
-    trace = (plug_in if method == "ehm" else sample)(problem, rng=rng, **options)
-    posterior = named_draws(trace, problem.ranges, hierarchy.network)
-    if method == "ehm":
-        return _plugged_in(posterior)
-    groups = {"posterior": posterior, "sample_stats": sampler_statistics(trace)}
-    idata = xr.DataTree.from_dict(groups)
+    trace = plug_in(problem, rng=rng, **options)
+    return _plugged_in(named_draws(trace, problem, hierarchy.network))
+
+
+def _sampled(
+    hierarchy: RainHierarchy,
+    rng: Generator,
+    draws: int | None,
+    max_draws: int | None,
+    **options: Any,
+) -> xr.DataTree:
+    if max_draws is None:
+        max_draws = draws or MAX_DRAWS
+    draws = whole_number("draws", draws, _FEWEST_DRAWS) if draws else None
+    whole_number("max_draws", max_draws, draws or _FEWEST_DRAWS)
+    draws, problem = draws or min(FIRST_DRAWS, max_draws), make_problem(hierarchy)
     watched = [*BIASES, "noise_sd", "probit_slope", "surface"]
-    return record_verdict(idata, chain_problems(idata, watched))
+    watched += TRENDS if hierarchy.network.trend.names else ()
+    for trace, made in sample(problem, draws=draws, max_draws=max_draws, rng=rng, **options):
+        posterior = named_draws(trace, problem, hierarchy.network)
+        groups = {"posterior": posterior, "sample_stats": sampler_statistics(trace)}
+        idata = xr.DataTree.from_dict(groups)
+        idata.attrs["draws_made"] = made
+        if not (problems := chain_problems(idata, watched)):
+            break
+    if problems and made > draws:
+        problems.append(f"each chain stopped at {made:,} draws; to go on longer, raise max_draws=")
+    return record_verdict(idata, problems)
 
 
 def _plugged_in(given: xr.Dataset) -> xr.DataTree:
-    effects = given[list(RANDOM_EFFECTS)]
+    effects = given[[name for name in RANDOM_EFFECTS if name in given]]
     estimates = given.isel(draw=[0]).copy(deep=True)
     for name, values in effects.items():
         # A mean of differences leaves the knots, which do not vary, exactly as they are.
@@ -107,14 +133,16 @@ def _log_rates(hierarchy: RainHierarchy, idata: xr.DataTree, rng: Generator) -> 
 def memory_needed(hierarchy: RainHierarchy, method: str, options: dict) -> tuple[float, str]:
     sites, knots = len(hierarchy.network.xy), len(hierarchy.network.knots)
     chains, slots = options.get("chains", 2), hierarchy.terms.max_terms + 2
+    slots += len(hierarchy.network.trend.names)
     basis = 4 * sites * knots
     kriging = 8 * basis + min(RANGES * basis, max(KRIGING_CACHE_BYTES, 4 * basis))
-    working = 8 * sites * (slots + 40 + 24 * len(hierarchy.network.sensors))
-    trace = 24 * options["draws"] * (14 * slots + knots)
+    working = 8 * sites * (2 * slots + 60 + 24 * len(hierarchy.network.sensors))
+    table = slots * len(field_names(hierarchy.terms.max_order))
+    trace = 24 * (options["draws"] or 2 * FIRST_DRAWS) * (2 * table + knots)
     return kriging + chains * (working + trace), "Lower knots=, draws= or chains=."
 
 
 def summary_variables(hierarchy: RainHierarchy, idata: xr.DataTree) -> list[str]:
     hidden = [*RANDOM_EFFECTS, *SPLINES, "log_rate", *(f"other_{name}" for name in BIASES)]
     hidden += BIASES if len(hierarchy.network.sensors) == 1 else ()
-    return [str(name) for name in idata["posterior"].data_vars if name not in hidden]
+    return [str(n) for n in idata["posterior"].data_vars if n in TRENDS or n not in hidden]

@@ -13,7 +13,7 @@ from swath.geometry.space import diameter
 from swath.models.hierarchy import Hierarchy
 from swath.models.priors import add_parameter
 from swath.models.rain.network import Network
-from swath.models.rain.posterior import SPLINES
+from swath.models.rain.posterior import SPLINES, TRENDS
 from swath.models.rain.readings import BIASES, sensor_priors
 from swath.solvers.mars.prior import TermPrior
 
@@ -41,22 +41,12 @@ class RainHierarchy(Hierarchy):
         return default_priors(self.network) | self.priors
 
     def build(self) -> None:
-        network, priors, terms = self.network, self.all_priors, self.terms
+        network, priors = self.network, self.all_priors
         site, sensor = network.site, network.sensor
         pm.modelcontext(None).add_coords(
             {"site": range(len(network.xy)), "sensor": network.sensors.names}
         )
-        rate_spline, probit_spline = (
-            MARS(
-                spline,
-                network.inputs,
-                sigma=add_parameter(f"{spline}_sigma", priors[f"{spline}_sigma"]),
-                mean_terms=terms.mean_terms,
-                max_terms=terms.max_terms,
-                dims="site",
-            )
-            for spline in SPLINES
-        )
+        rate_spline, probit_spline = map(self._spline, SPLINES, TRENDS)
         log_rate = PredictiveProcess(
             "log_rate",
             network.xy,
@@ -64,6 +54,7 @@ class RainHierarchy(Hierarchy):
             sd=add_parameter("process_sd", priors["process_sd"]),
             range=add_parameter("range", priors["range"]),
             knots=network.knots,
+            correlation=network.correlation,
             geometry=self.geometry,
             dims="site",
         )
@@ -78,6 +69,25 @@ class RainHierarchy(Hierarchy):
             observed=self.observed.y,
             dims="obs",
         )
+
+    def _spline(self, name: str, trend_name: str) -> Any:
+        """Equation (3.4). As the paper's constant does, the trend shares the weights' prior."""
+        network, terms, trend = self.network, self.terms, self.network.trend
+        sigma = add_parameter(f"{name}_sigma", self.all_priors[f"{name}_sigma"])
+        spline = MARS(
+            name,
+            network.inputs,
+            sigma=sigma,
+            mean_terms=terms.mean_terms,
+            max_terms=terms.max_terms,
+            max_order=terms.max_order,
+            dims="site",
+        )
+        if not trend.names:
+            return spline
+        pm.modelcontext(None).add_coord("trend", trend.names)
+        coefficients = pm.Normal(trend_name, 0, sigma / trend.widths, dims="trend")
+        return spline + pt.dot(network.trend_columns, coefficients)
 
     def _sensor_bias(self, name: str, prior: Any) -> Any:
         """Free for every sensor but the reference."""

@@ -20,10 +20,10 @@ from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.rain.hurdle import Hurdle
 from swath.solvers.rain.readings import RainReadings
-from swath.solvers.threads import map_threads
+from swath.solvers.threads import map_threads, row_blocks
 
 _OF_EVERY_SENSOR = ("noise_sd", "probit_intercept", "probit_slope")
-_ROWS_AT_ONCE = 2048
+_BLOCK_ROWS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +149,11 @@ class RainMeasurement:
                 spreads = gain**2 * v + noise, steep**2 * v, (gain + steep) ** 2 * v + noise
                 yield weight, np.array([amount, probit, amount + probit]), np.array(spreads)
 
-        def block(start: int) -> Summary:
-            m, v = mixture_moments(components(slice(start, start + _ROWS_AT_ONCE)))
+        def block(at: slice) -> Summary:
+            m, v = mixture_moments(components(at))
             return summarise(Hurdle(m[0], v[0], m[1], v[1], (v[2] - v[0] - v[1]) / 2))
 
-        parts = map_threads(block, range(0, len(rows), _ROWS_AT_ONCE))
+        parts = map_threads(block, row_blocks(len(rows), _BLOCK_ROWS))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _by_row(self, values: Mapping[str, Any], sensor: np.ndarray) -> dict[str, Any]:

@@ -14,7 +14,9 @@ from swath.models.rain.mra_field import MRARainPredictor, lay_field
 from swath.models.rain.network import Network
 from swath.models.rain.prediction import RainPredictor
 from swath.models.rain.readings import BIASES, rain_sensors, refuse_one_place
+from swath.models.rain.trend import Trend, parse_trend
 from swath.solvers.mars.prior import term_prior
+from swath.solvers.predictive_process import check_correlation
 
 
 class RainModel(SpatialModel[RainFit]):
@@ -48,6 +50,14 @@ class RainModel(SpatialModel[RainFit]):
         How many knots the predictive process has, by default 100, or their coordinates.
     mean_terms, max_terms
         Each spline has a Poisson number of terms, with this mean and this maximum.
+    max_order
+        The most hinges in a term: 1 for additive splines, 2 for pairwise interactions, and so on.
+    trend
+        Terms that always stand beside each spline, as the right side of a formula:
+        "lon + lat + I(lat^2)". Their coefficients are `rate_trend` and `probit_trend`.
+    correlation
+        The predictive process's: "matern12", the paper's exponential, "matern32", "matern52" or
+        "expquad".
     kernel, anisotropic, angle, shifts
         Under "mra", the field, as in `MRAModel`. A term times `same(sensor)` is each sensor's own.
     region_knots, leaf_size, neighbours, knot_growth
@@ -86,6 +96,9 @@ class RainModel(SpatialModel[RainFit]):
         knots: Any = None,
         mean_terms: float = 4.0,
         max_terms: int = 30,
+        max_order: int = 2,
+        trend: str | None = None,
+        correlation: str = "matern12",
         field: str = "mars",
         kernel: str | None = None,
         anisotropic: bool | None = None,
@@ -100,6 +113,9 @@ class RainModel(SpatialModel[RainFit]):
             "knots": knots,
             "mean_terms": unless_default(mean_terms, 4.0),
             "max_terms": unless_default(max_terms, 30),
+            "max_order": unless_default(max_order, 2),
+            "trend": trend,
+            "correlation": unless_default(correlation, "matern12"),
         }
         settings = {
             "anisotropic": anisotropic,
@@ -116,8 +132,15 @@ class RainModel(SpatialModel[RainFit]):
         self.field = check_field(field, {"mars": of_mars, "mra": of_mra | settings})
         sensor = sensor_column(data, sensor)
         extras = [] if sensor is None else [sensor]
+        self.trend, fixed_terms = trend, parse_trend(trend)
         super().__init__(
-            formula, data, coords=coords, geometry=geometry, extras=extras, sensor=sensor
+            formula,
+            data,
+            coords=coords,
+            geometry=geometry,
+            inputs=fixed_terms.term_columns,
+            extras=extras,
+            sensor=sensor,
         )
         self._sensors = sensors = rain_sensors(self.observed, sensor, reference)
         refuse_one_place(self.observed.xy)
@@ -127,8 +150,14 @@ class RainModel(SpatialModel[RainFit]):
             settings |= {"shifts": shifts, "knots": region_knots}
             self._hierarchy, self.kernel = lay_field(self, sensors, priors, kernel, settings)
             return
-        network = Network(self, sensors, 100 if knots is None else knots)
-        terms = term_prior(network.inputs, mean_terms, max_terms)
+        network = Network(
+            self,
+            sensors,
+            Trend(fixed_terms, self.observed),
+            100 if knots is None else knots,
+            check_correlation(correlation),
+        )
+        terms = term_prior(network.inputs, mean_terms, max_terms, max_order)
         signed = ("probit_slope", *BIASES)
         self.priors = check_priors(priors, default_priors(network), signed=signed)
         self._hierarchy = RainHierarchy(self, network, terms)
@@ -144,5 +173,8 @@ class RainModel(SpatialModel[RainFit]):
                 "knots": network.knots,
                 "mean_terms": terms.mean_terms,
                 "max_terms": terms.max_terms,
+                "max_order": terms.max_order,
+                "trend": self.trend,
+                "correlation": network.correlation,
             }
         return self._sensors.arguments() | own

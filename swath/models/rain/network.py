@@ -1,6 +1,7 @@
 """Who measured rain where: the sensors, the sites and the knots."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from scipy.spatial import KDTree
 
 from swath.data.rows import Rows
 from swath.models.rain.readings import log_centre, refuse_one_place
+from swath.models.rain.trend import Trend
 from swath.models.sensors import Sensors
 from swath.results.fittable import Fittable
-from swath.solvers.predictive_process import place_knots
+from swath.solvers.predictive_process import Kriging, distances, krige, place_knots
 from swath.solvers.rain.latent import Tallies
 
 # As a share of each coordinate's extent; enough for a grid stored in single precision.
@@ -22,25 +24,29 @@ def _extent(keys: np.ndarray) -> np.ndarray:
 
 
 def _merge_rounded(
-    inputs: np.ndarray, xy: np.ndarray, site: np.ndarray
+    features: np.ndarray, xy: np.ndarray, site: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Join sites that differ only by rounding, as two sensors' copies of one grid may."""
-    keys = np.hstack([inputs, xy])
+    keys = np.hstack([features, xy])
     pairs = KDTree(keys / _extent(keys)).query_pairs(SAME_SITE, output_type="ndarray")
     first = np.arange(len(keys))
     np.minimum.at(first, pairs[:, 1], pairs[:, 0])
     kept, merged = np.unique(first, return_inverse=True)
-    return inputs[kept], xy[kept], merged[site]
+    return features[kept], xy[kept], merged[site]
 
 
 class Network:
     """A model's readings, arranged for the sampler.
 
-    A site is a location with its spline inputs, up to rounding. `xy` and `inputs` have a row for
-    each site; `site`, `sensor` and `log_rain` have an entry for each reading.
+    A site is a location with its `features`, up to rounding: the splines' inputs, and then the
+    trend's columns. Those and `xy` have a row for each site; `site`, `sensor` and `log_rain` have
+    an entry for each reading.
     """
 
-    def __init__(self, model: Fittable, sensors: Sensors, knots: Any) -> None:
+    def __init__(
+        self, model: Fittable, sensors: Sensors, trend: Trend, knots: Any, correlation: str
+    ) -> None:
+        self.trend, self.correlation = trend, correlation
         rows = model.observed
         self.sensors, self.sensor, self.geometry = sensors, sensors.of(rows), model.geometry
         with np.errstate(divide="ignore"):
@@ -49,19 +55,30 @@ class Network:
 
         self._terms = [i for i, name in enumerate(model.design.names) if name != "Intercept"]
         self.input_names = [model.design.names[i] for i in self._terms] or list(model.coords)
-        self.inputs, self.xy, self.site = _merge_rounded(*self.distinct_sites(rows))
+        self.features, self.xy, self.site = _merge_rounded(*self.distinct_sites(rows))
+        self.inputs, self.trend_columns = np.hsplit(self.features, [len(self.input_names)])
         refuse_one_place(self.xy)
         self.knots = place_knots(knots, self.xy, self.geometry)
 
     def distinct_sites(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The inputs and locations of the rows' sites, in order of input, and each row's site."""
+        """The features and locations of the rows' sites, and each row's site."""
         inputs = rows.design[:, self._terms] if self._terms else rows.xy
-        sites, index = np.unique(np.hstack([inputs, rows.xy]), axis=0, return_inverse=True)
-        return sites[:, : inputs.shape[1]], sites[:, inputs.shape[1] :], index
+        keys = np.hstack([inputs, self.trend.columns(rows), rows.xy])
+        sites, index = np.unique(keys, axis=0, return_inverse=True)
+        return sites[:, : -rows.xy.shape[1]], sites[:, -rows.xy.shape[1] :], index
+
+    def from_knots(self, xy: np.ndarray) -> np.ndarray:
+        """The distances (knot, place)."""
+        return distances(self.knots, xy, self.geometry, self.correlation)
+
+    def kriging(self, xy: np.ndarray) -> Callable[[float], Kriging]:
+        """From the knots to these places, as a function of the range."""
+        among, to_places = self.from_knots(self.knots), self.from_knots(xy)
+        return partial(krige, among, to_places, correlation=self.correlation)
 
     @cached_property
     def _finder(self) -> tuple[KDTree, np.ndarray, Tallies]:
-        keys = np.hstack([self.inputs, self.xy])
+        keys = np.hstack([self.features, self.xy])
         extent = _extent(keys)
         # One more site, with no readings, answers for every place that is not found.
         wet, total = np.zeros((2, len(self.sensors), len(keys) + 1))
@@ -71,8 +88,8 @@ class Network:
         dry = np.bincount(self.site[~is_wet], minlength=len(keys) + 1)
         return KDTree(keys / extent), extent, Tallies(wet, total, dry)
 
-    def tallies(self, inputs: np.ndarray, xy: np.ndarray) -> Tallies:
+    def tallies(self, features: np.ndarray, xy: np.ndarray) -> Tallies:
         """What was read at these sites."""
         tree, extent, known = self._finder
-        found = tree.query(np.hstack([inputs, xy]) / extent, distance_upper_bound=SAME_SITE)[1]
+        found = tree.query(np.hstack([features, xy]) / extent, distance_upper_bound=SAME_SITE)[1]
         return Tallies(*(values[..., found] for values in known))

@@ -113,7 +113,7 @@ def map_field(
     rng: Generator,
 ) -> Summary:
     """`function` of the field, a few sites at a time. Its results end in the axis of the rows."""
-    inputs, xy, site = network.distinct_sites(rows)
+    features, xy, site = network.distinct_sites(rows)
     sensor, order = network.sensors.of(rows), np.argsort(site, kind="stable")
     size = min(max(VALUES_AT_ONCE // len(draws), 1), 5000)
     starts = range(0, len(xy), size)
@@ -122,11 +122,11 @@ def map_field(
     def part(task: tuple[int, np.ndarray, Generator]) -> Summary:
         start, members, rng = task
         some, centre = slice(start, start + size), network.centre
-        splines = draws.splines(network, inputs[some])
+        splines = draws.splines(network, features[some])
         kriged, residual = draws.process(network, xy[some])
         mean = centre + splines[0] + kriged
         variance = np.exp(2 * draws.scalars[:, [LOG_SD]]) * residual
-        tallies = network.tallies(inputs[some], xy[some])
+        tallies = network.tallies(features[some], xy[some])
         rate = draw_rate(draws.scalars, mean, variance, splines[1], centre, tallies, rng)
         at = site[members] - start
         field = RainField(
@@ -185,7 +185,7 @@ class RainPredictor:
 
         def fill(index: np.ndarray) -> None:
             some = draws[index]
-            surfaces = some.splines(network, network.inputs)
+            surfaces = some.splines(network, network.features)
             kriged, residual = some.process(network, network.xy)
             surfaces[0] += kriged
             for k, draw in enumerate(index):

@@ -16,7 +16,6 @@ from swath.inference.rain.problem import RainProblem
 from swath.models.priors import is_fixed
 from swath.models.rain.hierarchy import RainHierarchy
 from swath.models.rain.readings import BIASES
-from swath.solvers.predictive_process import distances
 from swath.solvers.rain.scalar_priors import ScalarPrior, fixed, look_up, tabulate
 
 SIGMAS = ("rate_spline_sigma", "probit_spline_sigma")
@@ -83,8 +82,11 @@ def make_problem(hierarchy: RainHierarchy) -> RainProblem:
         log_rain=network.log_rain,
         centre=network.centre,
         inputs=np.array(network.inputs.T, order="C"),
-        among_knots=distances(network.knots, network.knots, network.geometry),
-        to_sites=distances(network.knots, network.xy, network.geometry),
+        trend=(network.trend_columns / network.trend.widths).T,
+        places=network.xy.T,
+        among_knots=network.from_knots(network.knots),
+        to_sites=network.from_knots(network.xy),
+        correlation=network.correlation,
         term_prior=hierarchy.terms,
         ranges=np.exp(log_ranges),
         range_log_prior=np.array([look_up(*length, x)[0] for x in log_ranges]),

@@ -25,7 +25,7 @@ def site_coherence(network: Network, observed: Rows, draws: RainDraws) -> Cohere
         wanted, back = np.unique(sites, return_inverse=True)
         readings = np.flatnonzero(np.isin(network.site, wanted))
         at, sensor = np.searchsorted(wanted, network.site[readings]), network.sensor[readings]
-        rates, probits = draws.splines(network, network.inputs[wanted])
+        rates, probits = draws.splines(network, network.features[wanted])
         kriged, left = draws.process(network, network.xy[wanted])
         total = np.zeros(len(wanted))
         for k, scalars in enumerate(draws.scalars):

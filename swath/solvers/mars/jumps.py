@@ -12,7 +12,6 @@ H must not depend on the weights.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,26 +36,27 @@ class Jump(NamedTuple):
 
 
 @njit(cache=True, fastmath=True)
-def plan_jump(covariance: np.ndarray, cross: np.ndarray, removed: int, added: int) -> Jump:
-    """`covariance` is the inverse of H, and zero in unused slots; `cross` is H's new row."""
-    size = len(cross)
+def plan_jump(root: np.ndarray, cross: np.ndarray, removed: int, added: int) -> Jump:
+    """`root` times its transpose inverts H, and is zero in unused slots; `cross` is H's new row.
+
+    Terms can be so nearly collinear that the inverse itself would lose every digit here.
+    """
+    size, width = root.shape
     directions, precisions, coupling = np.zeros((2, size)), np.ones(2), 0.0
     if removed >= 0:
-        precisions[OLD] = 1 / covariance[removed, removed]
+        precisions[OLD] = 1 / np.dot(root[removed], root[removed])
+        np.dot(root, root[removed], directions[OLD])
         for i in range(size):
-            directions[OLD, i] = covariance[removed, i] * precisions[OLD]
+            directions[OLD, i] *= precisions[OLD]
     if added >= 0:
-        for i in range(size):
-            coupling += cross[i] * directions[OLD, i]
-        precision = cross[added]
-        for i in range(size):
-            shift = directions[OLD, i] * coupling / precisions[OLD]
-            for j in range(size):
-                shift -= covariance[i, j] * cross[j]
-            directions[NEW, i] = shift
-            precision += shift * cross[i]
+        undo = np.dot(cross, root)
+        if removed >= 0:
+            coupling = np.dot(undo, root[removed]) * precisions[OLD]
+        for k in range(width):
+            undo[k] = coupling * root[removed, k] - undo[k]
+        np.dot(root, undo, directions[NEW])
         directions[NEW, added] = 1.0
-        precisions[NEW] = max(precision, 1e-14 * cross[added])
+        precisions[NEW] = max(cross[added] - np.dot(undo, undo), 1e-14 * cross[added])
     return Jump(removed, added, directions, precisions, coupling)
 
 
@@ -84,38 +84,58 @@ def forecast(
     return min(0.0, max(log_odds + gain / 2 + 0.5, -4.0)), mean_in
 
 
-def complete_jump(
-    jump: Jump,
-    log_odds: float,
-    here: Position,
-    evaluate: Callable[[np.ndarray], Position],
-    rng: np.random.Generator,
-) -> Position | None:
-    """Accept or refuse a jump that has passed the screen.
+@njit(cache=True)
+def leap(jump: Jump, weights: np.ndarray, new_mean: float, rng: np.random.Generator) -> np.ndarray:
+    """The weights after a jump, given the mean that `forecast` found."""
+    old_weight = weights[jump.removed] if jump.removed >= 0 else 0.0
+    new_weight = new_mean + rng.standard_normal() / math.sqrt(jump.precisions[NEW])
+    after = np.empty(len(weights))
+    for i in range(len(weights)):
+        shift = new_weight * jump.directions[NEW, i] - old_weight * jump.directions[OLD, i]
+        after[i] = 0.0 if i == jump.removed else weights[i] + shift
+    return after
 
-    `evaluate` leaves out the constants of the weights' priors. Its gradient, like that of
-    `here`, covers both the old slot and the new.
+
+@njit(cache=True)
+def log_acceptance(jump: Jump, log_odds: float, here: Position, there: Position) -> float:
+    """The log Metropolis-Hastings ratio of a leap that has passed the screen.
+
+    The log densities leave out the constants of the weights' priors. Both gradients cover the
+    old slot and the new.
     """
-    forward, new_mean = forecast(jump, here.values, here.gradient, log_odds, OLD)
-    old_precision, new_precision = jump.precisions
-    old_weight = here.values[jump.removed] if jump.removed >= 0 else 0.0
-    noise = rng.standard_normal() if jump.added >= 0 else 0.0
-    new_weight = new_mean + noise / math.sqrt(new_precision)
-    weights = here.values + np.array([-old_weight, new_weight]) @ jump.directions
-    if jump.removed >= 0:
-        weights[jump.removed] = 0.0
-    there = evaluate(weights)
     if not math.isfinite(there.log_density):
-        return None
-    backward, old_mean = forecast(jump, weights, there.gradient, -log_odds, NEW)
-    proposals = noise**2 - old_precision * (old_weight - old_mean) ** 2
-    proposals += math.log(old_precision / new_precision)
-    log_ratio = there.log_density - here.log_density + log_odds + proposals / 2
-    return there if log_ratio + backward - forward > -rng.standard_exponential() else None
+        return -np.inf
+    log_ratio = there.log_density - here.log_density + log_odds
+    for leaving in (OLD, NEW):
+        sign, start, end = (1, here, there) if leaving == OLD else (-1, there, here)
+        proposal, mean = forecast(jump, start.values, start.gradient, sign * log_odds, leaving)
+        slot, precision = (
+            jump.added if leaving == OLD else jump.removed,
+            jump.precisions[1 - leaving],
+        )
+        if slot >= 0:
+            proposal += (math.log(precision) - precision * (end.values[slot] - mean) ** 2) / 2
+        log_ratio -= sign * proposal
+    return log_ratio
 
 
-def update_covariance(covariance: np.ndarray, jump: Jump) -> None:
-    """Make `covariance` the inverse of H after the jump."""
-    covariance += (jump.directions.T * ([-1, 1] / jump.precisions)) @ jump.directions
-    if jump.removed >= 0:
-        covariance[jump.removed] = covariance[:, jump.removed] = 0.0
+@njit(cache=True, fastmath=True)
+def update_root(root: np.ndarray, jump: Jump) -> None:
+    """Make a square `root`, with a column for each slot, that of H after the jump."""
+    size, old = len(root), jump.removed
+    if old >= 0:
+        # Reflect the old slot's row into its own column, which can then be dropped.
+        mirror = root[old].copy()
+        mirror[old] += math.copysign(1 / math.sqrt(jump.precisions[OLD]), mirror[old])
+        along, scale = np.dot(root, mirror), 2 / np.dot(mirror, mirror)
+        for i in range(size):
+            shift = scale * along[i]
+            for k in range(size):
+                root[i, k] -= shift * mirror[k]
+            root[i, old] = 0.0
+    if jump.added >= 0:
+        for i in range(size):
+            root[i, jump.added] = jump.directions[NEW, i] / math.sqrt(jump.precisions[NEW])
+    if old >= 0:
+        for k in range(size):
+            root[old, k] = 0.0

@@ -1,24 +1,21 @@
-"""The prior of a spline, and proposals that leave it invariant.
+"""The prior of a spline.
 
 The number of terms is truncated Poisson, and the terms are independent. Each takes one of the
-N kinds with equal probability: a hinge in one input, two hinges in one input, or hinges in two
-inputs. A hinge has either sign, and its knot is one of the input's distinct values. Weights are
-normal on inputs scaled to unit width.
+N kinds with equal probability. A kind is a choice of 1 to `max_order` inputs, repeats allowed, and
+has a hinge in each. A hinge has either sign, and its knot is one of the input's distinct values.
+Weights are normal on inputs scaled to unit width.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, log_softmax
+from numpy.random import Generator
+from scipy.special import gammaln
 
 from swath.compiled import njit
 from swath.errors import whole_number
-from swath.solvers.mars.terms import FIELDS, HINGE, INPUT, KNOT, SIGN, WEIGHT
-
-MOVES = ("birth", "death", "change")
-BIRTH, DEATH, CHANGE, NO_MOVE = 0, 1, 2, -1
-UNIFORMS = 10  # that one proposal consumes
+from swath.solvers.mars.terms import HINGE, INPUT, KNOT, SIGN, WEIGHT, field_names, hinges_of
 
 
 class TermPrior(NamedTuple):
@@ -41,8 +38,7 @@ def term_prior(X: np.ndarray, mean_terms: float, max_terms: int, max_order: int 
     if not 0 < mean_terms < np.inf:
         raise ValueError(f"mean_terms must be a positive number, not {mean_terms!r}.")
     whole_number("max_terms", max_terms, least=0)
-    if max_order not in (1, 2):
-        raise ValueError(f"max_order must be 1 or 2, not {max_order!r}.")
+    whole_number("max_order", max_order)
     values = [np.unique(column).astype(float) for column in X.T]
     return TermPrior(
         knots=np.concatenate(values),
@@ -57,18 +53,30 @@ def term_prior(X: np.ndarray, mean_terms: float, max_terms: int, max_order: int 
 def count_log_probabilities(prior: TermPrior) -> np.ndarray:
     """Of 0, 1, ..., `max_terms` terms."""
     counts = np.arange(prior.max_terms + 1)
-    return log_softmax(counts * np.log(prior.mean_terms) - gammaln(counts + 1))
+    log_odds = counts * np.log(prior.mean_terms) - gammaln(counts + 1)
+    return log_odds - np.logaddexp.reduce(log_odds)
+
+
+def count_kinds(prior: TermPrior) -> int:
+    """The N above."""
+    return math.comb(len(prior.widths) + prior.max_order, prior.max_order) - 1
 
 
 def term_widths(prior: TermPrior, terms: np.ndarray) -> np.ndarray:
     """What turns the weights of a table into weights on inputs of unit width."""
-    widths = prior.widths[terms[..., [INPUT, HINGE + INPUT]].astype(int)]
-    return np.where(terms[..., [SIGN, HINGE + SIGN]] != 0, widths, 1.0).prod(axis=-1)
+    hinges = hinges_of(terms)
+    widths = prior.widths[hinges[..., INPUT].astype(int)]
+    return np.where(hinges[..., SIGN] != 0, widths, 1.0).prod(axis=-1)
+
+
+def empty_table(prior: TermPrior) -> np.ndarray:
+    """The table of the surface that is zero."""
+    return np.zeros((prior.max_terms + 1, len(field_names(prior.max_order))))
 
 
 def make_table(prior: TermPrior, terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The table of these terms, the constant first, with weights on inputs of unit width."""
-    table = np.zeros((prior.max_terms + 1, len(FIELDS)))
+    table = empty_table(prior)
     table[: len(terms), :WEIGHT] = terms
     table[: len(terms), WEIGHT] = weights / term_widths(prior, terms)
     return table
@@ -77,9 +85,9 @@ def make_table(prior: TermPrior, terms: np.ndarray, weights: np.ndarray) -> np.n
 def draw_table(prior: TermPrior, sd: float, rng: np.random.Generator) -> np.ndarray:
     """One surface from the prior."""
     count = rng.choice(prior.max_terms + 1, p=np.exp(count_log_probabilities(prior)))
-    terms = np.zeros((count + 1, WEIGHT))
+    terms = empty_table(prior)[: count + 1, :WEIGHT].copy()
     for term in terms[1:]:
-        _draw_term(prior, rng.random(UNIFORMS), term)
+        draw_term(prior, term, rng)
     return make_table(prior, terms, rng.normal(0, sd, count + 1))
 
 
@@ -89,11 +97,11 @@ def structure_log_prior(prior: TermPrior, table: np.ndarray) -> float:
     if table[0, :WEIGHT].any() or table[count + 1 :].any():
         return -np.inf
     inputs = len(prior.widths)
-    kinds = inputs if prior.max_order == 1 else inputs * (inputs + 3) // 2
-    total = count_log_probabilities(prior)[count] - count * math.log(kinds)
-    for term in table[1 : count + 1].tolist():
-        hinges = [term[:HINGE], term[HINGE:WEIGHT]] if any(term[HINGE:WEIGHT]) else [term[:HINGE]]
-        if len(hinges) > prior.max_order or hinges[0][INPUT] > hinges[-1][INPUT]:
+    total = count_log_probabilities(prior)[count] - count * math.log(count_kinds(prior))
+    for term in hinges_of(table[1 : count + 1]).tolist():
+        hinges = term[: sum(map(any, term))]
+        used = [hinge[INPUT] for hinge in hinges]
+        if len(hinges) > prior.max_order or used != sorted(used):
             return -np.inf
         for which, sign, knot in hinges:
             if which not in range(inputs) or abs(sign) != 1:
@@ -106,98 +114,47 @@ def structure_log_prior(prior: TermPrior, table: np.ndarray) -> float:
 
 
 @njit(cache=True)
-def _draw_hinge(prior: TermPrior, which: int, u: float, hinge: np.ndarray) -> None:
-    pick = int(u * 2 * (prior.starts[which + 1] - prior.starts[which]))
-    hinge[INPUT] = which
-    hinge[SIGN] = 2 * (pick % 2) - 1
-    hinge[KNOT] = prior.knots[prior.starts[which] + pick // 2]
+def draw_hinge(prior: TermPrior, term: np.ndarray, place: int, rng: Generator) -> None:
+    """Draw a term's hinge, or its absence, given those in earlier places.
 
-
-@njit(cache=True)
-def _draw_partner(prior: TermPrior, u: np.ndarray, term: np.ndarray) -> None:
-    """Draw the second hinge, or its absence, from the prior given the first.
-
-    Either hinge of a term in two inputs could have been the one kept, so each other input has
-    half the weight of the same input, and half that of no second hinge.
+    Pólya's urn makes every kind equally likely: it starts with a ball for each input and one for
+    no hinge, and gains a copy of each ball drawn.
     """
-    inputs = len(prior.widths)
-    pick = int(u[0] * (inputs + 3))
-    for field in range(HINGE, WEIGHT):
-        term[field] = 0
-    if prior.max_order == 2 and pick <= inputs:
-        _draw_hinge(prior, pick if pick < inputs else int(term[INPUT]), u[1], term[HINGE:])
-        if term[HINGE + INPUT] < term[INPUT]:
-            for field in range(HINGE):
-                term[field], term[HINGE + field] = term[HINGE + field], term[field]
+    inputs, start = len(prior.widths), HINGE * place
+    which = int(rng.random() * (inputs + 1 + place))
+    if which > inputs:
+        earlier = HINGE * (which - inputs - 1)
+        which = int(term[earlier + INPUT]) if term[earlier + SIGN] != 0 else inputs
+    term[start + INPUT], term[start + SIGN], term[start + KNOT] = 0.0, 0.0, 0.0
+    if which < inputs:
+        pick = int(rng.random() * 2 * (prior.starts[which + 1] - prior.starts[which]))
+        term[start + INPUT] = which
+        term[start + SIGN] = 2 * (pick % 2) - 1
+        term[start + KNOT] = prior.knots[prior.starts[which] + pick // 2]
 
 
 @njit(cache=True)
-def _draw_term(prior: TermPrior, u: np.ndarray, term: np.ndarray) -> None:
-    _draw_hinge(prior, int(u[0] * len(prior.widths)), u[1], term)
-    _draw_partner(prior, u[2:], term)
+def swap_hinges(term: np.ndarray, a: int, b: int) -> None:
+    """Exchange the hinges that start at these two columns."""
+    for field in range(HINGE):
+        term[a + field], term[b + field] = term[b + field], term[a + field]
 
 
 @njit(cache=True)
-def _change_term(prior: TermPrior, u: np.ndarray, old: np.ndarray, new: np.ndarray) -> bool:
-    """Alter a term, reversibly under the prior. False if a knot left its input's range."""
-    for field in range(WEIGHT):
-        new[field] = old[field]
-    start = HINGE if old[HINGE + SIGN] != 0 and u[1] < 0.5 else 0
-    if u[0] < 0.45:
-        first, stop = prior.starts[int(old[start])], prior.starts[int(old[start]) + 1]
-        place, high = first, stop
-        while high - place > 1:
-            middle = (place + high) // 2
-            if prior.knots[middle] <= old[start + KNOT]:
-                place = middle
-            else:
-                high = middle
-        # Steps of 0.3% to 30% of the knots, since no one size suits every term.
-        step = 1 + int(0.003 * (stop - first) * 100.0 ** u[2])
-        place += step if u[3] < 0.5 else -step
-        if not first <= place < stop:
-            return False
-        new[start + KNOT] = prior.knots[place]
-    elif u[0] < 0.6:
-        new[start + SIGN] = -old[start + SIGN]
-    elif u[0] < 0.85:
-        for field in range(HINGE):
-            new[field] = old[start + field]
-        _draw_partner(prior, u[2:], new)
-    else:
-        _draw_term(prior, u[2:], new)
-    return True
+def sort_hinges(term: np.ndarray) -> bool:
+    """Put the hinges in order of input, and the absent last. False if all are absent."""
+    for a in range(0, len(term), HINGE):
+        for b in range(a + HINGE, len(term), HINGE):
+            if term[b + SIGN] != 0 and (term[a + SIGN] == 0 or term[b + INPUT] < term[a + INPUT]):
+                swap_hinges(term, a, b)
+    return term[SIGN] != 0
 
 
 @njit(cache=True)
-def propose(
-    prior: TermPrior, sd: float, terms: np.ndarray, active: np.ndarray, u: np.ndarray
-) -> tuple[int, int, int, float]:
-    """Propose a birth, a death or a change among `max_terms + 1` slots, from uniforms `u`.
-
-    A new term is written into a slot that is not active. Returns the move, the slots removed
-    and added (-1 for none), and the log of the prior and proposal odds, which holds the
-    factor 1 / sd of a weight's prior density.
-    """
-    count, spare = 0, -1
-    for slot in range(len(active)):
-        if active[slot]:
-            count += 1
-        else:
-            spare = slot
-    if u[0] < 0.25:
-        if count == prior.max_terms:
-            return NO_MOVE, -1, -1, 0.0
-        _draw_term(prior, u[2:], terms[spare])
-        return BIRTH, -1, spare, math.log(prior.mean_terms / (count + 1) / sd)
-    if count == 0:
-        return NO_MOVE, -1, -1, 0.0
-    chosen, passed = -1, -1
-    while passed < int(u[1] * count):
-        chosen += 1
-        passed += active[chosen]
-    if u[0] < 0.5:
-        return DEATH, chosen, -1, math.log(count * sd / prior.mean_terms)
-    if _change_term(prior, u[2:], terms[chosen], terms[spare]):
-        return CHANGE, chosen, spare, 0.0
-    return NO_MOVE, -1, -1, 0.0
+def draw_term(prior: TermPrior, term: np.ndarray, rng: Generator) -> None:
+    """Overwrite `term` with one from the prior."""
+    while True:
+        for place in range(prior.max_order):
+            draw_hinge(prior, term, place, rng)
+        if sort_hinges(term):
+            return

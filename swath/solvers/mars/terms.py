@@ -1,9 +1,9 @@
 """Spline terms, and the tables that hold a whole surface.
 
-A term is a product of at most two hinges, max(sign * (x[input] - knot), 0). It is stored as
-(input, sign, knot, input_2, sign_2, knot_2), where a sign of 0 marks an absent hinge.
+A term is a product of hinges, max(sign * (x[input] - knot), 0). It is stored as (input, sign, knot,
+input_2, sign_2, knot_2, ...), with room for at least two. A sign of 0 marks an absent hinge.
 
-A table has a row for the constant and one for each possible term, and a seventh column for the
+A table has a row for the constant and one for each possible term, and a last column for the
 weight. Unused rows are all zero. Knots and weights are in the inputs' own units, so a table
 needs nothing else to be evaluated.
 """
@@ -12,9 +12,20 @@ import numpy as np
 
 from swath.compiled import njit
 
-FIELDS = ("input", "sign", "knot", "input_2", "sign_2", "knot_2", "weight")
-INPUT, SIGN, KNOT, WEIGHT = 0, 1, 2, 6
+INPUT, SIGN, KNOT, WEIGHT = 0, 1, 2, -1
 HINGE = 3  # columns to a hinge
+
+
+def field_names(max_order: int) -> list[str]:
+    """The columns of a table whose terms have up to this many hinges."""
+    suffixes = ["", *(f"_{place}" for place in range(2, max(max_order, 2) + 1))]
+    return [name + suffix for suffix in suffixes for name in ("input", "sign", "knot")] + ["weight"]
+
+
+def hinges_of(terms: np.ndarray) -> np.ndarray:
+    """Terms, with or without their weights, as (..., hinge, field)."""
+    count = terms.shape[-1] // HINGE
+    return terms[..., : count * HINGE].reshape(*terms.shape[:-1], count, HINGE)
 
 
 @njit(nogil=True, cache=True)
@@ -22,7 +33,7 @@ def fill_column(term: np.ndarray, inputs: np.ndarray, scale: float, out: np.ndar
     """Write `scale` times the term into `out`. `inputs` has a row for each input."""
     for i in range(len(out)):
         out[i] = scale
-    for start in (0, HINGE):
+    for start in range(0, len(term) - KNOT, HINGE):
         sign, knot = term[start + SIGN], term[start + KNOT]
         if sign != 0:
             x = inputs[int(term[start + INPUT])]
@@ -43,15 +54,15 @@ def _sum_terms(tables: np.ndarray, inputs: np.ndarray, out: np.ndarray) -> None:
 
 
 def evaluate(tables: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """The surfaces of tables (..., rows, 7) at the rows of X, with shape (..., len(X))."""
+    """The surfaces of tables (..., row, field) at the rows of X, with shape (..., len(X))."""
     tables = np.array(tables, dtype=float, order="C")
     inputs = np.array(np.transpose(X), dtype=float, order="C")
-    if tables.ndim < 2 or tables.shape[-1] != len(FIELDS):
+    if tables.ndim < 2 or tables.shape[-1] % HINGE != 1 or tables.shape[-1] < 2 * HINGE:
         raise ValueError(
-            f"A table of spline terms has {len(FIELDS)} columns, but this has shape "
+            "A table of spline terms has 7 columns, or 10, 13 and so on, but this has shape "
             f"{tables.shape}. Pass the variable whose name ends in '_terms'."
         )
-    used = tables[..., [INPUT, HINGE + INPUT]]
+    used = hinges_of(tables)[..., INPUT]
     if not np.all((used >= 0) & (used < len(inputs))):
         raise ValueError(
             f"X has {len(inputs)} column(s), but the spline uses column {used.max():g}. "

@@ -22,6 +22,7 @@ T_STEP, T_EDGE, T_LIMIT = 0.25, 12.0, 10.0
 U_STEP, U_EDGE, U_LIMIT = 0.125, 7.5, 6.75
 # Beyond this, readings that all agree have a probability within 1e-10 or so of one.
 CERTAIN = 6.5
+LOOSE = {"contract", "reassoc", "arcp"}
 
 
 def _log_probabilities(wet: int, dry: int, t: np.ndarray, variance: float) -> np.ndarray:
@@ -72,61 +73,50 @@ def _cubic(x: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
     )
 
 
-@njit(cache=True, fastmath={"contract", "reassoc", "arcp"}, error_model="numpy")
-def log_detection(
-    tables: np.ndarray,
-    first: np.ndarray,
-    counts: np.ndarray,
-    starts: np.ndarray,
-    means: np.ndarray,
-    variances: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Fill `out` (3, site) with log F and its derivatives in the mean and the variance.
+@njit(cache=True, fastmath=LOOSE, error_model="numpy")
+def place_variances(counts: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """By site: 1 / √(1 + v), u, and the derivative of u in v.
 
-    Site i has `counts[i]` readings, of which `starts[i + 1] - starts[i]` are wet. Three short
-    loops let the processor overlap the sites, where one long loop would not.
+    Short loops let the processor overlap the sites, where one long loop would not.
     """
-    work = np.empty((3, len(counts)))
+    out = np.empty((3, len(counts)))
     for i in range(len(counts)):
         spread = counts[i] * variances[i] + 1e-12
         root, hypotenuse = math.sqrt(spread), math.sqrt(1 + spread)
-        work[0, i] = 1 / math.sqrt(1 + variances[i])
-        work[1, i] = root + hypotenuse
-        work[2, i] = counts[i] / (2 * root * hypotenuse)
+        out[0, i] = 1 / math.sqrt(1 + variances[i])
+        out[1, i] = root + hypotenuse
+        out[2, i] = counts[i] / (2 * root * hypotenuse)
     for i in range(len(counts)):
         # One reading's probability is Φ(t), whatever u is.
-        u = math.log(work[1, i]) if counts[i] > 1 else 0.0
-        work[1, i] = u if u < U_LIMIT else U_LIMIT
-    for i in range(len(counts)):
-        shrink, u, wet = work[0, i], work[1, i], starts[i + 1] - starts[i]
-        t = means[i] * shrink
-        out[0, i], out[1, i], out[2, i] = 0.0, 0.0, 0.0
-        if counts[i] == 0 or (wet == 0 and t < -CERTAIN) or (wet == counts[i] and t > CERTAIN):
-            continue
-        if not abs(t) < 1e100:
-            out[0, i] = -np.inf
-            continue
-        inside = min(max(t, -T_LIMIT), T_LIMIT)
-        across, down = (inside + T_EDGE) / T_STEP, u / U_STEP
-        table, column, row = np.uint64(first[counts[i]] + wet), int(across), int(down)
-        t_weights, t_slopes = _cubic(across - column)
-        u_weights, u_slopes = _cubic(down - row)
-        value, by_t, by_u = 0.0, 0.0, 0.0
-        for j in range(4):
-            place = np.uint64(column - 1 + j)
-            a, b = tables[table, np.uint64(row), place], tables[table, np.uint64(row + 1), place]
-            c, d = (
-                tables[table, np.uint64(row + 2), place],
-                tables[table, np.uint64(row + 3), place],
-            )
-            level = u_weights[0] * a + u_weights[1] * b + u_weights[2] * c + u_weights[3] * d
-            rise = u_slopes[0] * a + u_slopes[1] * b + u_slopes[2] * c + u_slopes[3] * d
-            value += t_weights[j] * level
-            by_t += t_slopes[j] * level / T_STEP
-            by_u += t_weights[j] * rise / U_STEP
-        # Past the table, where the probability is below 1e-23, continue as a normal tail.
-        beyond = t - inside
-        out[0, i] = value + beyond * (by_t - beyond / 2)
-        out[1, i] = (by_t - beyond) * shrink
-        out[2, i] = (by_u * work[2, i] if 0 < u < U_LIMIT else 0.0) - out[1, i] * t * shrink / 2
+        u = math.log(out[1, i]) if counts[i] > 1 else 0.0
+        out[1, i] = u if u < U_LIMIT else U_LIMIT
+    return out
+
+
+@njit(cache=True, fastmath=LOOSE, error_model="numpy", forceinline=True)
+def log_detection(
+    tables: np.ndarray, first: int, count: int, wet: int, t: float, u: float
+) -> tuple[float, float, float]:
+    """log F and its derivatives in t and u, at a site whose tables start at `first`."""
+    if count == 0 or (wet == 0 and t < -CERTAIN) or (wet == count and t > CERTAIN):
+        return 0.0, 0.0, 0.0
+    if not abs(t) < 1e100:
+        return -np.inf, 0.0, 0.0
+    inside = min(max(t, -T_LIMIT), T_LIMIT)
+    across, down = (inside + T_EDGE) / T_STEP, u / U_STEP
+    table, column, row = np.uint64(first + wet), int(across), int(down)
+    t_weights, t_slopes = _cubic(across - column)
+    u_weights, u_slopes = _cubic(down - row)
+    value, by_t, by_u = 0.0, 0.0, 0.0
+    for j in range(4):
+        place = np.uint64(column - 1 + j)
+        a, b = tables[table, np.uint64(row), place], tables[table, np.uint64(row + 1), place]
+        c, d = tables[table, np.uint64(row + 2), place], tables[table, np.uint64(row + 3), place]
+        level = u_weights[0] * a + u_weights[1] * b + u_weights[2] * c + u_weights[3] * d
+        rise = u_slopes[0] * a + u_slopes[1] * b + u_slopes[2] * c + u_slopes[3] * d
+        value += t_weights[j] * level
+        by_t += t_slopes[j] * level / T_STEP
+        by_u += t_weights[j] * rise / U_STEP
+    # Past the table, where the probability is below 1e-23, continue as a normal tail.
+    beyond = t - inside
+    return value + beyond * (by_t - beyond / 2), by_t - beyond, by_u if 0 < u < U_LIMIT else 0.0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from swath.compiled import njit
-from swath.solvers.rain.detection import detection_tables, log_detection
+from swath.solvers.rain.detection import detection_tables, log_detection, place_variances
 
 LOG_SD, SLOPE, ADDITIVE, MULTIPLICATIVE, LOG_NOISE = range(5)
 PER_SENSOR = 3
@@ -105,7 +105,13 @@ def site_likelihood(
         values[i], work[0, i], work[1, i], work[2, i], work[3, i] = value, b, V, A, kept
         work[4, i] = surfaces[BIAS, i] + slope * (surfaces[RATE, i] + V * b)
         work[5, i] = slope * slope * V
-    log_detection(tables, first_table, counts, starts, work[4], work[5], detected)
+    placed = place_variances(counts, work[5])
+    for i in range(len(counts)):
+        shrink, u, wet = placed[0, i], placed[1, i], starts[i + 1] - starts[i]
+        t = work[4, i] * shrink
+        value, by_t, by_u = log_detection(tables, first_table[counts[i]], counts[i], wet, t, u)
+        detected[0, i], detected[1, i] = value, by_t * shrink
+        detected[2, i] = by_u * placed[2, i] - by_t * t * shrink * shrink / 2
     for i in range(len(counts)):
         b, V, A, kept = work[0, i], work[1, i], work[2, i], work[3, i]
         mean, by_h, by_v = surfaces[RATE, i] + centre, detected[1, i], detected[2, i]
