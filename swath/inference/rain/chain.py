@@ -23,8 +23,8 @@ from swath.solvers.rain.scalar_priors import look_up
 from swath.solvers.rain.sites import BIAS, LOG_NOISE, LOG_SD, PER_SENSOR, RATE
 from swath.solvers.rain.weights import log_likelihood, make_surfaces
 
-PATH = 1.4
-TETHER = 0.1  # the sd, on the log scale, of the stand-in for the process's sd
+PATH = 1.4  # of a Hamiltonian move
+TETHER = 0.1  # the sd, on the log scale, of the copy of the process's sd
 CANDIDATES_TO_A_TERM, FEWEST_CANDIDATES, MOST_CANDIDATES = 9, 12, 400
 
 
@@ -46,10 +46,10 @@ class RainChain:
         self._information: dict[int, np.ndarray] = {}
         self.reselections = np.zeros((2, 2), dtype=np.int64)  # (tried or taken, spline)
         self.tally = np.zeros((2, 2, len(MOVES)), dtype=np.int64)  # (tried or taken, spline, move)
-        self.restore(state)
+        self._restore(state)
         self.learn(np.zeros_like(state["tables"]))
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def _restore(self, state: dict[str, Any]) -> None:
         """Move to a state of the kind that `state()` returns."""
         problem = self.problem
         self.range_index = int(state["range_index"])
@@ -88,9 +88,8 @@ class RainChain:
     @property
     def free(self) -> np.ndarray:
         """Which of the values are sampled now."""
-        return np.concatenate(
-            [self.scales > 0, np.ones(self.first - len(self.scales), bool), self.active]
-        )
+        at_knots = np.ones(len(self.problem.among_knots), dtype=bool)
+        return np.concatenate([self.scales > 0, at_knots, self.active])
 
     def prior_precision(self, log_sd: float, range_index: int) -> np.ndarray:
         """Among the knots and the slots."""
@@ -156,7 +155,7 @@ class RainChain:
         self._information.clear()
 
     def learn(self, tables: np.ndarray) -> None:
-        """Propose new terms near those of these tables (..., spline, row, field)."""
+        """Fit the guides, and the numbers of candidates, to tables (..., spline, row, field)."""
         prior = self.problem.term_prior
         self.guides = tuple(make_guide(prior, tables[..., s, :, :]) for s in (RATE, BIAS))
         wanted = CANDIDATES_TO_A_TERM * count_terms(tables).reshape(-1, 2).mean(axis=0)

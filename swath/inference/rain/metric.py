@@ -1,7 +1,8 @@
 """The approximate posterior precision that shapes every move of the rain sampler.
 
-It is the Fisher information, estimated from readings simulated during tuning and fixed
-afterwards. It affects how fast the chain mixes, and never what it converges to.
+It is the Fisher information, estimated from readings simulated along the chain, with each site's
+mean parabola for the moves of the terms. It affects how fast the chain mixes, and never what it
+converges to.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from swath.solvers.rain.sites import BIAS, LOG_SD, RATE, simulate, site_terms
 
 # Pools of sites stand for the sites. There are at least this many to a knot, and this many in all.
 POOLS_TO_A_KNOT, FEWEST_POOLS = 10, 1000
-WALL_PRECISION = 4.0
+WALL_PRECISION = 4.0  # added for a shift of the whole probit
 
 
 class FisherWindow:

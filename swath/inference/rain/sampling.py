@@ -27,7 +27,7 @@ type Trace = dict[str, np.ndarray]
 
 SECONDS_BETWEEN_REPORTS = 0.4
 LEAST_REPLICATES, OBSERVE_EVERY = 8, 4
-LEARN_EVERY = 125
+LEARN_EVERY = 125  # kept draws, or an eighth of `draws` if that is more
 PLUG_IN_SETTLING, PLUG_IN_AVERAGING = 60, 200
 
 
@@ -55,7 +55,9 @@ def first_state(problem: RainProblem, rng: np.random.Generator) -> dict[str, Any
     }
 
 
-def warm_up(chain: RainChain, iterations: int, jumps: int, seen: list) -> Iterator[None]:
+def warm_up(
+    chain: RainChain, iterations: int, jumps: int, seen: list[np.ndarray]
+) -> Iterator[None]:
     """Learn the metric and the guides over growing windows, and the step size.
 
     This yields after each iteration, and adds its tables to `seen`.

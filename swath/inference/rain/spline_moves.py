@@ -1,6 +1,6 @@
 """Moves of the splines' terms. The scalars stay fixed, so their precision may depend on them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
@@ -14,7 +14,27 @@ from swath.solvers.rain.sites import LOG_SD
 from swath.solvers.rain.sweep import Density, Splines, fill_scaled, survey, sweep
 from swath.solvers.rain.weights import project
 
-CANDIDATES_TO_A_TRY = 150
+CANDIDATES_TO_A_TRY = 150  # of reselection, in an iteration
+
+
+class Given(NamedTuple):
+    """At the present scalars: the likelihood, its information, and the weights' prior precision."""
+
+    curves: SiteCurves
+    coarse: CoarseSites
+    prior: np.ndarray
+
+
+class Approximation(NamedTuple):
+    """The gradient and precision in the candidates' weights, when the other weights follow.
+
+    Those are the values at `held`, and they move by -`following` times the candidates' step.
+    """
+
+    gradient: np.ndarray
+    precision: np.ndarray
+    held: np.ndarray
+    following: np.ndarray
 
 
 def move_terms(chain: Any, jumps: int) -> None:
@@ -23,19 +43,17 @@ def move_terms(chain: Any, jumps: int) -> None:
     scalars = chain.here.values[: chain.knots.start]
     curves = site_curves(problem.readings, scalars, kriging.residual)
     coarse = chain.metric.given_scalars(curves, kriging.weights, chain.columns)
-    prior = chain.prior_precision(scalars[LOG_SD], chain.range_index)
+    given = Given(curves, coarse, chain.prior_precision(scalars[LOG_SD], chain.range_index))
     for surface, size in enumerate(chain.candidates):
         # Many terms can be arranged in many ways, so a large spline gets more of the time.
         for _ in range(int(size / CANDIDATES_TO_A_TRY + chain.rng.random())):
-            if _reselect(chain, surface, curves, coarse, prior):
-                coarse = coarse._replace(columns=chain.columns.take(coarse.sites, axis=1))
-    _jump(chain, jumps, curves, coarse, prior)
+            if _reselect(chain, surface, given):
+                coarse.columns[:] = chain.columns[:, coarse.sites]
+    _jump(chain, jumps, given)
 
 
-def _jump(
-    chain: Any, jumps: int, curves: SiteCurves, coarse: CoarseSites, prior: np.ndarray
-) -> None:
-    problem, start = chain.problem, chain.knots.start
+def _jump(chain: Any, jumps: int, given: Given) -> None:
+    problem, start, (curves, coarse, prior) = chain.problem, chain.knots.start, given
     free, root = chain.free[start:], np.zeros_like(prior)
     root[:, free] = covariance_root(coarse.information(chain.active) + prior, free)
     knots = slice(len(coarse.basis))
@@ -50,9 +68,7 @@ def _jump(
         chain.here = chain.evaluate(values)
 
 
-def _reselect(
-    chain: Any, surface: int, curves: SiteCurves, coarse: CoarseSites, prior: np.ndarray
-) -> bool:
+def _reselect(chain: Any, surface: int, given: Given) -> bool:
     """Propose a whole new set of terms, and say whether it was taken.
 
     One shape has several sets of terms, which differ in a few at once, and single jumps pass from
@@ -71,26 +87,11 @@ def _reselect(
     )
     weights = np.zeros(size)
     weights[: len(present)] = chain.here.values[chain.first + present]
-    active, start = chain.active.copy(), chain.knots.start
+    active = chain.active.copy()
     active[own] = False
-    held = np.flatnonzero(np.append(np.ones(len(coarse.basis), dtype=bool), active))
-
-    # The approximation's gradient and precision, in the weights held and in the candidates'.
-    slopes = chain.metric.normal_slopes(curves, chain.surfaces(), coarse.fisher)
-    of_held = np.empty(len(prior))
-    project(slopes, problem.kriging(chain.range_index).weights, chain.columns, active, of_held)
-    of_held -= prior @ chain.here.values[start:]
-    columns, gradient = survey(term_prior, terms, problem.inputs, coarse.sites, slopes[surface])
-    cross, precision = coarse.information_of(columns, surface, active)
-    ridge = ROUNDING * precision.diagonal() + sd**-2
-    gradient -= ridge * weights
-    precision += np.diag(ridge)
-
-    # The same in the candidates' alone, when the others follow.
-    lower = np.linalg.cholesky((coarse.information(active) + prior)[held][:, held])
-    cross = dtrtrs(lower, cross, lower=1)[0]
-    gradient -= dtrtrs(lower, of_held[held], lower=1)[0] @ cross
-    precision -= cross.T @ cross
+    gradient, precision, held, following = _approximate(
+        chain, given, surface, active, terms, weights
+    )
 
     log_odds = np.log(term_prior.mean_terms / sd) - log_lifts
     linear = gradient + precision @ weights
@@ -99,7 +100,7 @@ def _reselect(
     (subset, drawn), step = chosen, -weights
     step[subset] += drawn
     values, slots = chain.here.values.copy(), own[: len(subset)]
-    values[start + held] -= dtrtrs(lower, cross @ step, lower=1, trans=1)[0]
+    values[held] -= following @ step
     values[chain.first + own] = 0.0
     values[chain.first + slots], active[slots] = drawn, True
 
@@ -118,3 +119,35 @@ def _reselect(
     else:
         chain.terms, chain.active, chain.columns = before
     return taken
+
+
+def _approximate(
+    chain: Any,
+    given: Given,
+    surface: int,
+    active: np.ndarray,
+    terms: np.ndarray,
+    weights: np.ndarray,
+) -> Approximation:
+    """For candidate `terms` that now have these `weights`, beside the `active` slots."""
+    problem, start, (curves, coarse, prior) = chain.problem, chain.knots.start, given
+    slopes = chain.metric.normal_slopes(curves, chain.surfaces(), coarse.fisher)
+    of_others = np.empty(len(prior))
+    project(slopes, problem.kriging(chain.range_index).weights, chain.columns, active, of_others)
+    of_others -= prior @ chain.here.values[start:]
+
+    columns, gradient = survey(
+        problem.term_prior, terms, problem.inputs, coarse.sites, slopes[surface]
+    )
+    cross, precision = coarse.information_of(columns, surface, active)
+    ridge = ROUNDING * precision.diagonal() + chain.weight_sds[surface] ** -2
+
+    held = np.flatnonzero(np.append(np.ones(len(coarse.basis), dtype=bool), active))
+    lower = np.linalg.cholesky((coarse.information(active) + prior)[held][:, held])
+    cross = dtrtrs(lower, cross, lower=1)[0]
+    return Approximation(
+        gradient - ridge * weights - dtrtrs(lower, of_others[held], lower=1)[0] @ cross,
+        precision + np.diag(ridge) - cross.T @ cross,
+        start + held,
+        dtrtrs(lower, cross, lower=1, trans=1)[0],
+    )

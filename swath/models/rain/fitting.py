@@ -32,7 +32,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "ehm": {"draws": 1000, "tune": 400, "jumps": 24},
     "bhm": {"draws": None, "max_draws": None, "tune": 500, "chains": 2, "thin": 1, "jumps": 24},
 }
-# Unless it is given `draws`, a run has this many, and goes on until it converges or has that many.
+# Without `draws`, a run makes the first number, and goes on to the second unless it converges.
 FIRST_DRAWS, MAX_DRAWS = 1000, 16_000
 # The log rate at every site is kept only while its draws take no more than 80 MB.
 _MOST_KEPT_RATES = 10_000_000
@@ -42,9 +42,10 @@ _FEWEST_DRAWS = 4  # for a split R-hat
 
 def fit(hierarchy: RainHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
     hierarchy.refuse_terms(hierarchy.added(), "no further term")
+    if options["draws"] is not None:
+        whole_number("draws", options["draws"], _FEWEST_DRAWS)
     if method == "bhm":
         return _sampled(hierarchy, rng, **options)
-    whole_number("draws", options["draws"], _FEWEST_DRAWS)
     problem = make_problem(hierarchy)
     trace = plug_in(problem, rng=rng, **options)
     return _plugged_in(named_draws(trace, problem, hierarchy.network))
@@ -59,7 +60,6 @@ def _sampled(
 ) -> xr.DataTree:
     if max_draws is None:
         max_draws = draws or MAX_DRAWS
-    draws = whole_number("draws", draws, _FEWEST_DRAWS) if draws else None
     whole_number("max_draws", max_draws, draws or _FEWEST_DRAWS)
     draws, problem = draws or min(FIRST_DRAWS, max_draws), make_problem(hierarchy)
     watched = [*BIASES, "noise_sd", "probit_slope", "surface"]
