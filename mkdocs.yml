@@ -15,6 +15,7 @@ nav:
   - Choosing: choosing.md
   - Models:
       - Gaussian fields: mra.md
+      - Stacks and long records: stacks.md
       - Counts and other families: families.md
       - Footprints and fusion: footprints.md
       - Spatial random effects: sre.md

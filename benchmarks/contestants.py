@@ -54,10 +54,10 @@ def swath_fit(task: Task, method: str, kernel: str | None) -> Prediction:
     return prediction["mean"].values, prediction["sd"].values
 
 
-def _vecchia(task: Task, X: np.ndarray) -> object:
+def vecchia(X: np.ndarray, has_time: bool) -> object:
     import gpboost
 
-    kernel = ("matern_space_time", 1.5) if task.time else ("exponential", 0.5)
+    kernel = ("matern_space_time", 1.5) if has_time else ("exponential", 0.5)
     return gpboost.GPModel(
         gp_coords=X,
         cov_function=kernel[0],
@@ -70,7 +70,7 @@ def _vecchia(task: Task, X: np.ndarray) -> object:
 
 def gpboost_fit(task: Task) -> Prediction:
     (X, design), (X_new, design_new) = task.arrays()
-    model = _vecchia(task, X)
+    model = vecchia(X, bool(task.time))
     model.fit(y=task.train["temp"].to_numpy(), X=design)
     prediction = model.predict(gp_coords_pred=X_new, X_pred=design_new, predict_var=True)
     return prediction["mu"], np.sqrt(prediction["var"])
@@ -148,7 +148,7 @@ def _likelihood_seconds(call: Callable[[float], object]) -> float:
 
 def gpboost_likelihood(task: Task) -> float:
     X, y, *_ = _detrended(task)
-    model = _vecchia(task, X)
+    model = vecchia(X, bool(task.time))
     return _likelihood_seconds(lambda ls: model.neg_log_likelihood(np.array([0.01, 6.0, ls]), y=y))
 
 

@@ -84,6 +84,13 @@ class ModelArguments:
     mask: Annotated[
         str | None, _model("mra, sre: true where the field exists, as at sea.", metavar="COLUMN")
     ] = None
+    patterns: Annotated[
+        int | None, _model("mra: patterns to learn from a stack; 0 for none.", min=0, metavar="N")
+    ] = None
+    nonstationary: Annotated[
+        bool | None,
+        _model("mra: whether sds vary over the map.", "--nonstationary/--stationary"),
+    ] = None
     knots: Annotated[
         int | None, _model("mra: knots per region. rain: knots in all.", min=1, metavar="N")
     ] = None

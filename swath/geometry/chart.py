@@ -17,7 +17,8 @@ class Layer:
     """Some `terms` of a kernel, which need knots of their own. The other fields are columns of X.
 
     A row sees the layer times its `multiplier`. Rows that differ in their `labels` see independent
-    copies of it. It varies along `dims`, and repeats along each (column, period) of `cycles`.
+    copies of it. It varies along `dims`, and repeats along each (column, period) of `cycles`. A
+    layer that is `at_places` does not change with time, and has a knot at each observed place.
     """
 
     terms: tuple[int, ...]
@@ -25,6 +26,7 @@ class Layer:
     labels: tuple[int, ...] = ()
     dims: tuple[int, ...] = ()
     cycles: tuple[tuple[int, float], ...] = ()
+    at_places: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
+from swath.geometry.cells import box_distance
 from swath.geometry.chart import Chart, Layer
 from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import Mapper, Partition, build_partition
@@ -21,7 +22,7 @@ from swath.geometry.partition import Mapper, Partition, build_partition
 _FEW_LEVELS = 8
 # The phases at which a periodic layer has knots: if it also varies, if it has labels, and alone.
 _PHASES_OF_A_FIELD, _PHASES_OF_A_LEVEL, _PHASES = 4, 8, 24
-_MORE_IF_SEVERED = 3
+_MORE_IF_SEVERED, _PLACES_NEARBY = 3, 16
 _GOLDEN = (5**0.5 - 1) / 2
 _NONE = np.empty(0, dtype=np.int64)
 
@@ -52,14 +53,15 @@ class LayeredPartition:
         X: np.ndarray,
         rows: np.ndarray,
         layout: PartitionLayout,
-        find_layers: Callable[[Chart], tuple[Layer, ...]],
+        find_layers: Callable[[Chart, bool], tuple[Layer, ...]],
         scales: tuple[int, ...] = (),
         mapper: Mapper = map,
     ) -> "LayeredPartition":
         """`rows` has the observation that each row of X belongs to. Only places steer the cuts."""
         # One row tells which columns are space and time.
         roles = layout.geometry, layout.time_dim, layout.space_dims
-        layers = find_layers(chart := Chart.fit(X[:1], *roles)) if X.size else ()
+        at_places = layout.knot_scheme == "places"
+        layers = find_layers(chart := Chart.fit(X[:1], *roles), at_places) if X.size else ()
         if layers:
             # A cut in time severs what persists, so time steers only if some term fades with it.
             fading = [dim for layer in layers for dim in layer.dims]
@@ -125,6 +127,8 @@ class LayeredPartition:
         return True
 
     def _knots(self, layer: Layer, members: "_Members") -> _Knots:
+        if layer.at_places:
+            return _EveryPlace(members, layer)
         if layer.dims and not (layer.labels or _is_severed(self.plain, layer)):
             return _CopiedKnots(self.plain, layer)
         levels = members.levels(layer)
@@ -226,6 +230,33 @@ class _CopiedKnots:
         front = self.regions[index].front
         wanted = self.names[front[front >= self.size] - self.size]
         return wanted, np.setdiff1d(wanted, above)
+
+
+class _EveryPlace:
+    """A knot at each observed place, all at the root. At the observations, this is exact.
+
+    A region inherits those of its own rows, and a few more that serve new places near its edge.
+    """
+
+    def __init__(self, members: _Members, layer: Layer) -> None:
+        partition, self.members = members.partition, members
+        observed = members.points[:, : len(partition.order)]
+        self.places = _codes(observed[_axes(partition, layer.dims)])
+        self.points = observed[:, np.unique(self.places, return_index=True)[1]]
+        self.positions = self.points[: partition.chart.space_axes]
+
+    def choose(self, index: int, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        regions = self.members.partition.regions
+        if index == len(regions) - 1:
+            return _NONE, np.arange(self.points.shape[1])
+        rows = regions[index].rows
+        held = np.unique(self.places[rows.start : rows.stop])
+        if not len(held):
+            return above, _NONE
+        inside, others = self.positions[:, held], np.setdiff1d(above, held)
+        low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
+        away = box_distance(self.positions[:, others], low, high, inside[:, :1])
+        return np.append(held, others[np.argsort(away, kind="stable")[:_PLACES_NEARBY]]), _NONE
 
 
 class _Levels:

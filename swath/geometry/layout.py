@@ -5,14 +5,19 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
+import pandas as pd
+
 from swath.errors import whole_number
 from swath.geometry.space import check_geometry
 
-KNOT_SCHEMES = ("boundary", "band", "random", "cube")
+KNOT_SCHEMES = ("boundary", "band", "places", "random", "cube")
 # Knots and their growth, for data on a surface, in a few layers of one, and in a volume.
 _DEFAULTS = {"flat": (12, 1.3), "slab": (32, 1.3), "solid": (24, 1.5)}
 
 
+# Under the "places" scheme the root has a knot at each place, at a cost cubic in their number.
+MOST_PLACES, _FEWEST_VISITS = 600, 16
 # Up to this many rows make one leaf, which is exact: in a fit, and in predictions.
 _EXACT_FIT, _EXACT_PREDICTION = 400, 1000
 # Up to this many rows a fit doubles its knots, for a rough kernel and for a smooth one.
@@ -62,7 +67,7 @@ class PartitionLayout:
     @property
     def is_on_cuts(self) -> bool:
         """Whether the knots follow the cuts, and do not fill the regions."""
-        return self.knot_scheme in ("boundary", "band")
+        return self.knot_scheme in ("boundary", "band", "places")
 
     @property
     def is_open(self) -> bool:
@@ -77,6 +82,15 @@ class PartitionLayout:
         if self.is_open and rows <= _FEW_ROWS[is_smooth] and self.time_dim is None:
             return replace(self, knots=2 * _DEFAULTS["flat"][0])
         return self
+
+    def for_long_records(self, X: np.ndarray) -> "PartitionLayout":
+        """An open layout under the "places" scheme, if a few places are seen at many times."""
+        if not self.is_open or self.time_dim is None or len(X) <= _EXACT_FIT:
+            return self
+        space = self.space_dims or np.delete(range(X.shape[1]), self.time_dim)
+        places = len(pd.DataFrame(X[:, list(space)]).drop_duplicates())
+        is_long = places <= MOST_PLACES and len(X) > _FEWEST_VISITS * places
+        return replace(self, knot_scheme="places") if is_long and len(space) else self
 
     def prediction_knots(self, rows: int, is_smooth: bool, layers: int) -> int:
         """The knots of a finer partition for predictions, or 0 if the fit's own is to serve."""
@@ -93,7 +107,8 @@ class PartitionLayout:
         kept = {
             name: getattr(self, name) for name in ("geometry", "time_dim", "space_dims", "angle")
         }
-        return PartitionLayout(knots, leaf_size, knot_scheme="band", **kept)
+        scheme = "places" if self.knot_scheme == "places" else "band"
+        return PartitionLayout(knots, leaf_size, knot_scheme=scheme, **kept)
 
     def with_defaults(self, shape: str) -> "PartitionLayout":
         """The same layout with every open setting chosen."""

@@ -43,7 +43,7 @@ class SurfaceBasis:
         kept, spacings = [], []
         for spacing in _spacings(points, per_cell, xy.shape[1]):
             lattice = middle + spacing * np.unique(np.rint((points - middle) / spacing), axis=0)
-            support = _bisquares(lattice, np.full(len(lattice), spacing), points).sum(axis=0)
+            support = bisquares_at(lattice, np.full(len(lattice), spacing), points).sum(axis=0)
             kept.append(lattice[support >= _LEAST_SUPPORT * per_cell])
             spacings += [spacing] * len(kept[-1])
         if len(spacings) < 2:
@@ -51,7 +51,7 @@ class SurfaceBasis:
                 f"With {len(places):,} distinct places, the data cannot show how an sd varies over "
                 "space. Leave 'space' out of nonstationary=."
             )
-        values = _bisquares(centres := np.vstack(kept), np.array(spacings), points)
+        values = bisquares_at(centres := np.vstack(kept), np.array(spacings), points)
         means = values.mean(axis=0)
         variance = values.power(2).sum() / len(points) - means @ means
         centres = centres if chart.frame is None else centres @ chart.frame
@@ -62,7 +62,7 @@ class SurfaceBasis:
 
     def at(self, xy: np.ndarray) -> BasisMatrix:
         """The functions at any places."""
-        values = _bisquares(self.centres, self.spacings, embed(xy, self.geometry))
+        values = bisquares_at(self.centres, self.spacings, embed(xy, self.geometry))
         return BasisMatrix(self.scale * values, self.scale * self.means)
 
     def covers(self, xy: np.ndarray) -> bool:
@@ -70,7 +70,8 @@ class SurfaceBasis:
         return bool(np.mean(np.diff(self.at(xy).sparse.indptr) > 0) > _LEAST_COVER)
 
 
-def _bisquares(centres: np.ndarray, spacings: np.ndarray, points: np.ndarray) -> csr_array:
+def bisquares_at(centres: np.ndarray, spacings: np.ndarray, points: np.ndarray) -> csr_array:
+    """Bisquares on lattices of these spacings, at points in the same flat space."""
     functions = Bisquares(centres, spacings, np.zeros(len(centres), dtype=int), "plane")
     return functions.evaluate(points, None)
 

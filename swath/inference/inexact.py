@@ -6,7 +6,7 @@ quasi-Newton step, and the curvature comes from long differences.
 
 import numpy as np
 
-from swath.inference.mode import TOLERANCE, Climber, root_of_inverse
+from swath.inference.mode import TOLERANCE, Climber, bfgs_update, root_of, root_of_inverse
 
 # The length of a difference in posterior sds, and the most that their axes may prove squeezed.
 _PROBE, _MOST_SKEW = 0.2, 6.0
@@ -45,9 +45,7 @@ class InexactClimber(Climber):
                 continue
             if not scaled:
                 self._covariance *= step @ change / (change @ self._covariance @ change)
-            keep = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-            learned = np.outer(step, step) / (step @ change)
-            self._covariance, scaled = keep @ self._covariance @ keep.T + learned, True
+            self._covariance, scaled = bfgs_update(self._covariance, step, change), True
         return False
 
     def curvature(self) -> tuple[np.ndarray, bool]:
@@ -56,7 +54,7 @@ class InexactClimber(Climber):
         Along other axes, small errors would hide the curvature of a narrow ridge.
         """
         self.value, self.gradient = self.probe(self.point)
-        axes = self._learned_root()
+        axes = root_of(self._covariance)
         for _ in range(3):
             steps, changes = np.empty_like(axes), np.empty_like(axes)
             for index, axis in enumerate(axes.T):
@@ -72,10 +70,6 @@ class InexactClimber(Climber):
         step = root.T @ self.gradient
         if step @ step / 2 > TOLERANCE / 4:
             self.visit(self.point + root @ step)
-
-    def _learned_root(self) -> np.ndarray:
-        variances, directions = np.linalg.eigh(self._covariance)
-        return directions * np.sqrt(np.abs(variances))
 
     def _difference(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A step in this direction of about the right length, and the gradient's fall over it."""
@@ -98,4 +92,4 @@ class TrustingClimber(InexactClimber):
     least_slack = 5e-4
 
     def curvature(self) -> tuple[np.ndarray, bool]:
-        return self._learned_root(), True
+        return root_of(self._covariance), True

@@ -17,6 +17,7 @@ TOLERANCE = 0.01
 _STILL_STEEP = 10.0
 # A search that has left a saddle may need many restarts. It gets them while they still gain.
 _RESTARTS, _MOST_RESTARTS = 4, 20
+_LEAST_REACH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,51 @@ class Climber:
                     step *= 1e-3 / max(step_in_sds, 1e-7)
             columns.append(column)
         return (np.array(columns) + np.array(columns).T) / 2
+
+
+class UnverifiedClimber(Climber):
+    """For a costly density whose start has about the right curvature, which it never measures.
+
+    Each evaluation is a BFGS step, of at most one unit along any coordinate.
+    """
+
+    def climb(self, root: np.ndarray | None, iterations: int, stall: float) -> bool:
+        assert root is not None
+        self._covariance, reach = root @ root.T, 1.0
+        for _ in range(iterations):
+            gradient, value = self.gradient, self.value
+            step = self._covariance @ gradient
+            if step @ gradient / 2 < TOLERANCE / 2 or reach < _LEAST_REACH:
+                return True
+            length = min(np.abs(step).max(), reach)
+            step *= length / np.abs(step).max()
+            new_value, new_gradient = self.visit(self.point + step)
+            reach = min(2 * reach, 1.0) if new_value > value else length / 2
+            change = gradient - new_gradient
+            # Far beyond the peak, the curvature says little about that near it.
+            if new_value > value - 3 * step @ gradient and step @ change > 0:
+                self._covariance = bfgs_update(self._covariance, step, change)
+            elif new_value > value:  # no peak in this direction yet, so go further
+                self._covariance += 2 * np.outer(step, step) / (step @ gradient)
+        return False
+
+    def curvature(self) -> tuple[np.ndarray, bool]:
+        return root_of(self._covariance), True
+
+    def polish(self, root: np.ndarray) -> None:
+        """The climb has taken every step that is worth its cost."""
+
+
+def bfgs_update(covariance: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The inverse curvature that also explains the gradient's fall `change` over `step`."""
+    keep = np.eye(len(step)) - np.outer(step, change) / (step @ change)
+    return keep @ covariance @ keep.T + np.outer(step, step) / (step @ change)
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """One along its principal axes."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.abs(variances))
 
 
 def root_of_inverse(precision: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -27,7 +27,7 @@ from swath.custom_ops.base import SolverOp
 from swath.garbage import collection_paused
 from swath.inference.anchor import Anchor, visit_from
 from swath.inference.inexact import InexactClimber, TrustingClimber
-from swath.inference.mode import Climber, Mode, find_mode
+from swath.inference.mode import Climber, Mode, UnverifiedClimber, find_mode
 from swath.solvers.cluster.context import current_cluster
 
 #: Starting values by name, or an earlier fit of a model with the same variables.
@@ -257,11 +257,11 @@ class Objective:
     def find_mode(self, *, verify: bool = True, **options: Any) -> Mode:
         """The mode, from the starting values. The options are those of `mode.find_mode`.
 
-        Without `verify`, an inexact density's curvature is not measured if the start has one.
+        Without `verify`, the curvature is not measured if the start has one.
         """
-        climber = Climber
-        if self._inexact:
-            climber = InexactClimber if verify or self.root is None else TrustingClimber
+        climber = InexactClimber if self._inexact else Climber
+        if not verify and self.root is not None:
+            climber = TrustingClimber if self._inexact else UnverifiedClimber
         function = self.anchor.following(self._finite, getattr(climber, "least_slack", 0.0))
         return find_mode(function, self.start, root=self.root, climber=climber, **options)
 

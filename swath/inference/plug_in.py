@@ -47,9 +47,8 @@ def ehm(
     max_iterations
         The most iterations of each search.
     verify
-        False spares a model with `gp.MRA.marginal_likelihood(likelihood=)` the Hessian, a costly
-        gradient for each parameter, if `start` is a fit. The gradient is then judged by that fit's
-        curvature, as the search has corrected it.
+        False spares the Hessian, a gradient for each parameter, if `start` is a fit. The gradient
+        is then judged by that fit's curvature, as the search has corrected it.
     random_seed
         Accepted so that the three methods are called alike; the search is deterministic.
     progressbar, threads

@@ -159,29 +159,29 @@ def series_figure(model: Fittable, series: list[Series], prediction: xr.Dataset)
     unit = " km" if model.geometry == "sphere" else ""
     for k, (axes, each) in enumerate(zip(panels.flat, series, strict=True)):
         x, band = (
-            _positions(each.frame, time, known),
+            time_positions(each.frame, time, known),
             f"{100 * prediction.attrs['interval']:g}% interval",
         )
         axes.fill_between(x, lower[k], upper[k], color="C0", alpha=0.25, label=band)
         axes.plot(x, mean[k], color="C0", marker="." * (len(x) < 60), label="predictive mean")
         if on_the_data_scale and len(each.observed):
             seen = f"observed within {each.reach:.3g}{unit}" if each.reach else "observed"
-            at = _positions(each.observed.frame, time, known)
+            at = time_positions(each.observed.frame, time, known)
             axes.plot(at, each.observed.y, "o", color="k", markersize=3.5, label=seen)
         axes.set(title=each.title, ylabel=label if on_the_data_scale else "link scale")
         axes.legend(fontsize="small")
-    _label_times(panels[-1, 0], known)
+    label_times(panels[-1, 0], known)
     return figure
 
 
-def _positions(frame: pd.DataFrame, time: str, known: pd.Series) -> Any:
+def time_positions(frame: pd.DataFrame, time: str, known: pd.Series) -> Any:
     """Matplotlib knows real dates alone, so those of a model calendar go as days."""
     values = time_values(frame, time)
     is_real = is_dates(known) and not calendar_of(known)
     return np.datetime64(0, "ms") + np.round(values * 86_400_000).astype(int) if is_real else values
 
 
-def _label_times(axes: Axes, known: pd.Series) -> None:
+def label_times(axes: Axes, known: pd.Series) -> None:
     from matplotlib import dates, ticker
 
     axes.set_xlabel(f"{known.name} (days)" if known.dtype.kind == "m" else str(known.name))

@@ -59,7 +59,8 @@ class Skewed(cov.Covariance):
 
     def full(self, X: Any, Xs: Any = None) -> Any:
         def sheared(points: Any) -> Any:
-            a, b = (points / self.cov_func.ls).T
+            steps = points / self.cov_func.ls
+            a, b = steps[:, 0], steps[:, 1]
             return pt.stack([a - self.skew * b, pt.sqrt(1 - self.skew**2) * b], axis=1)
 
         X, Xs = self._slice(X, X if Xs is None else Xs)

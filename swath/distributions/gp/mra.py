@@ -73,7 +73,9 @@ class MRA:
     knot_scheme, prediction_sites
         "boundary" puts knots on the cuts, "band" to either side of them and beyond the data, and
         "random" anywhere in the region. "cube" takes `prediction_sites` while they last, and then
-        the corners of a box inside the region.
+        the corners of a box inside the region. "places" is "boundary", but a term that does not
+        change with time has a knot at every place. Long records at up to 600 places take it by
+        default.
     prediction_knots
         The knots of a second, finer partition for `predict`, or 0 for none. By default there is
         one for up to 300,000 rows, if no other setting is given.
@@ -116,7 +118,7 @@ class MRA:
         time_dim: int | None = None,
         neighbours: int | Literal["all"] | None = None,
         knot_growth: float | None = None,
-        knot_scheme: Literal["boundary", "band", "random", "cube"] = "boundary",
+        knot_scheme: Literal["boundary", "band", "places", "random", "cube"] = "boundary",
         prediction_sites: Any = None,
         splits: Sequence[int] | None = None,
         shift: int = 0,
@@ -426,6 +428,7 @@ class MRA:
             kernel=self.kernel,
             everywhere=everywhere,
         )
+        layout = layout if areas else layout.for_long_records(locations)
         is_cheap = is_gaussian and areas is None
         solver = on(layout.for_few_rows(rows, self.kernel.is_smooth) if is_cheap else layout)
         if (knots := self._prediction_knots) is None and areas is None:

@@ -19,9 +19,12 @@ from swath.custom_ops.mra import (
     MRAMoments,
 )
 from swath.custom_ops.propagation import PropagatedLikelihood
+from swath.custom_ops.stack import StackLikelihood
 from swath.solvers.mra.front import JITTER
 
-type Law = MRALikelihood | GainedLikelihood | PropagatedLikelihood | MRAConditional
+type Law = (
+    MRALikelihood | GainedLikelihood | PropagatedLikelihood | StackLikelihood | MRAConditional
+)
 
 
 class MRANormalRV(SymbolicRandomVariable):

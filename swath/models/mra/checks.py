@@ -17,9 +17,11 @@ _GROSS = 25.0
 # A smaller error counts too, if it alone makes this share of all the squared errors.
 _LARGE, _SHARE = 8.0, 0.2
 _MOST_EXCESS = 0.05
-# In nats. Such a gain is that of moving each row's prediction by about a third of its sd.
-_MOST_GAIN, _MOST_GAIN_IN_ALL = 0.05, 20.0
+# In nats. Such a gain is that of moving each row's prediction by about a fifth of its sd.
+_MOST_GAIN, _MOST_GAIN_IN_ALL = 0.02, 20.0
 _FEWEST_KNOTS_TO_JUDGE = 24
+# A second solver doubles the memory, so larger fits are judged only on request.
+_MOST_ROWS_TO_JUDGE = 2_000_000
 
 
 def warn_of_outliers(observed: Rows, posterior: Posterior) -> None:
@@ -48,14 +50,12 @@ def _more_knots(hierarchy: MRAHierarchy) -> int:
     return max(2 * hierarchy.arguments()["knots"], _FEWEST_KNOTS_TO_JUDGE)
 
 
-def likelihood_gain(hierarchy: MRAHierarchy, posterior: Posterior) -> float:
+def likelihood_gain(predictor: MRAPredictor, posterior: Posterior) -> float:
     """How much the log likelihood of a row rises, on average, with twice the knots."""
-    if len(hierarchy.solver.partition.regions) == 1:
+    hierarchy = predictor.hierarchy
+    if len(hierarchy.X) <= hierarchy.arguments()["leaf_size"] and not hierarchy.footprints:
         return 0.0
-    finer = hierarchy.solver_with(_more_knots(hierarchy))
-    data = posterior.y, posterior.noise_variance
-    again = Posterior(finer, posterior.kernel.source, *data, keep=False)
-    return (again.log_likelihood - posterior.log_likelihood) / finer.size
+    return predictor.gain_with(_more_knots(hierarchy), posterior)
 
 
 def prediction_errors(predictor: MRAPredictor, rows: Rows) -> dict[str, float]:
@@ -77,14 +77,16 @@ def prediction_errors(predictor: MRAPredictor, rows: Rows) -> dict[str, float]:
     }
 
 
-def warn_of_coarseness(hierarchy: MRAHierarchy, posterior: Posterior) -> None:
+def warn_of_coarseness(predictor: MRAPredictor, posterior: Posterior) -> None:
     """Judge the approximation by a finer one, at the fitted parameters."""
-    gain = likelihood_gain(hierarchy, posterior)
+    if len((hierarchy := predictor.hierarchy).X) > _MOST_ROWS_TO_JUDGE:
+        return
+    gain = likelihood_gain(predictor, posterior)
     if gain > _MOST_GAIN and gain * len(hierarchy.X) > _MOST_GAIN_IN_ALL:
         knots = _more_knots(hierarchy)
         warn(
             f"The multi-resolution approximation is coarse for these data: with knots={knots}, the "
-            f"log likelihood rises by {gain:.2f} a row. The estimates and predictions may be off. "
+            f"log likelihood rises by {gain:.3f} a row. The estimates and predictions may be off. "
             "Raise knots=, and see fit.check_approximation().",
             ConvergenceWarning,
         )

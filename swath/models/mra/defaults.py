@@ -20,10 +20,15 @@ SPACE_KERNEL = "matern12(space) + matern32(space)"
 SMALL_DATA_KERNEL = "matern12(space)"
 _FEWEST_POINTS_FOR_TWO_SCALES = 5000
 # What persists, what one image alone shows, and what passes from one image to the next.
-IMAGES_KERNEL = "matern12(space) + matern32(space) * same(time) + matern12(space) * matern12(time)"
-# Where few points share a time, a term in same(time) could not be told from noise.
+# The second term fades quickly but smoothly, so that a series has no spike at an image's time.
+IMAGES_KERNEL = (
+    "matern12(space) + matern32(space) * matern32(time) + matern12(space) * matern12(time)"
+)
+# Where few points share a time, that term could not be told from noise.
 TRACK_KERNEL = "matern12(space) + matern12(space) * matern12(time)"
 _FEWEST_POINTS_IN_AN_IMAGE = 20
+
+_RUNS, _SHORTEST_RUN = 3, 8
 
 #: The standard deviation of every default prior on the log scale.
 LOG_SD = 1.5
@@ -58,7 +63,7 @@ def _in_images(times: np.ndarray) -> bool:
     return len(times) >= _FEWEST_POINTS_IN_AN_IMAGE * len(np.unique(times))
 
 
-def residuals(rows: Rows, design: Design) -> np.ndarray:
+def trend_residuals(rows: Rows, design: Design) -> np.ndarray:
     """The response less a least-squares trend."""
     y = rows.y - rows.y.mean() * design.has_intercept
     covariates = design.standardised(rows.design)
@@ -68,7 +73,7 @@ def residuals(rows: Rows, design: Design) -> np.ndarray:
 
 def residual_spread(rows: Rows, design: Design) -> float:
     """The sd of the response around that trend."""
-    return max(np.sqrt(np.mean(residuals(rows, design) ** 2)), 1e-3 * rows.y.std())
+    return max(np.sqrt(np.mean(trend_residuals(rows, design) ** 2)), 1e-3 * rows.y.std())
 
 
 def prior_medians(
@@ -105,7 +110,19 @@ def skew_prior() -> Default:
     return Default(pm.Uniform.dist(-1.0, 1.0), 0.0)
 
 
-def warm_start_patches(xy: np.ndarray, geometry: str) -> np.ndarray | None:
+def warm_start_runs(times: np.ndarray) -> np.ndarray | None:
+    """A mask of a few runs of consecutive times, or None if the times or the rows are few."""
+    distinct = np.unique(times)
+    length = max(
+        _SHORTEST_RUN, min(len(times) // 10, 20_000) * len(distinct) // len(times) // _RUNS
+    )
+    if len(times) < 20_000 or len(distinct) <= 2 * _RUNS * length or not _in_images(times):
+        return None
+    firsts = (np.arange(_RUNS) * len(distinct)) // _RUNS + length
+    return np.isin(times, distinct[np.add.outer(firsts, range(length))])
+
+
+def warm_start_patches(xy: np.ndarray, geometry: str, count: int = 40) -> np.ndarray | None:
     """A mask of about a tenth of the points, or None if there are too few for that to pay.
 
     Whole patches keep the near pairs, which say most about the parameters; thinning would not.
@@ -115,7 +132,7 @@ def warm_start_patches(xy: np.ndarray, geometry: str) -> np.ndarray | None:
     points = embed(xy, geometry)
     # The same patches in any row order, so that the order cannot change the estimates.
     order = np.lexsort(xy.T)
-    centres = points[np.random.default_rng(0).choice(order, 40, replace=False)]
+    centres = points[np.random.default_rng(0).choice(order, count, replace=False)]
     size = min(len(xy) // 10, 40_000) // len(centres)
     mask = np.zeros(len(xy), dtype=bool)
     mask[order[KDTree(points[order]).query(centres, size)[1]]] = True

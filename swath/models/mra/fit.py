@@ -153,13 +153,13 @@ class MRAFit(Fit[MRAPredictor]):
 
         Returns
         -------
-        `log_likelihood_gain`, for each row, with twice the knots; a fit warns if it is above 0.05.
+        `log_likelihood_gain`, for each row, with twice the knots; a fit warns if it is above 0.02.
         Then, over the places, the typical and the worst error of the latent mean, in predictive
         sds, and of the latent sd, as a share of it.
         """
         predictor, rows = self._predictor, places_to_map(self.model, new, time).rows
         with limit_threads(self.threads):
-            gain = checks.likelihood_gain(predictor.hierarchy, predictor.at_the_centre())
+            gain = checks.likelihood_gain(predictor, predictor.at_the_centre())
             return {"log_likelihood_gain": gain} | checks.prediction_errors(predictor, rows)
 
     def _filled_for_sds(self, new: Data | None) -> Data | None:

@@ -21,6 +21,8 @@ from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise
 from swath.models.mra.prediction import MRAPredictor
 from swath.models.mra.search import first_estimate
+from swath.models.mra.stack_hierarchy import StackHierarchy
+from swath.models.mra.stack_prediction import StackPredictor
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.warm_starts import visiting
 from swath.solvers.woodbury import covariance_root
@@ -32,13 +34,17 @@ OPTIONS = {
     "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8, "start": None},
 }
 _PLUG_IN_DRAWS = 2000
-# Beyond this, data that are not Gaussian take their curvature from the patches and the search.
-_MOST_ROWS_TO_VERIFY = 300_000
+# Beyond these, a plug-in fit takes its curvature from the patches and the search. The first is for
+# Gaussian data, whose search has no error of its own to guard against.
+_MOST_ROWS_TO_VERIFY = {True: 50_000, False: 300_000}
 
 
 def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
     with visiting({}) as visit:
         idata = _estimate(hierarchy, method, rng, **options)
+    if isinstance(hierarchy, StackHierarchy):  # its columns are made of the data themselves
+        for group in idata, idata["posterior"]:
+            group.attrs = {k: v for k, v in group.attrs.items() if not k.startswith("log_evidence")}
     for law, end in visit.ends.items():
         if isinstance(law.likelihood, FamilyLikelihood) and law.solver.size == len(hierarchy.X):
             # Predictions start from these, which saves them most of their passes.
@@ -77,7 +83,8 @@ def _by_method(
             "varying sds against. Give one a prior, or use 'bhm'."
         )
     if method == "ehm":
-        return plug_in(objective, verify=len(hierarchy.observed) <= _MOST_ROWS_TO_VERIFY, **options)
+        verify = len(hierarchy.observed) <= _MOST_ROWS_TO_VERIFY[hierarchy.gaussian]
+        return plug_in(objective, verify=verify, **options)
     if options["draws"] is None:
         # With much data the posterior is close to Gaussian, and each draw costs more.
         size = bisect_left([5e3, 5e4, 5e5], len(hierarchy.observed))
@@ -120,7 +127,7 @@ def complete(hierarchy: MRAHierarchy, idata: xr.DataTree, rng: Generator) -> xr.
     A plug-in fit keeps the mean, and gets its draws in the group `empirical_posterior`.
     """
     posterior = idata["posterior"].to_dataset()
-    _check(MRAPredictor(hierarchy, idata))
+    _check(predictor_of(hierarchy, idata))
     if "coefficient_mean" not in posterior:
         return idata
     mean, cov = posterior["coefficient_mean"], posterior["coefficient_cov"].values
@@ -154,10 +161,17 @@ def summary_variables(hierarchy: MRAHierarchy, idata: xr.DataTree) -> list[str]:
     return [name for name in names if name in idata["posterior"] and name not in hierarchy.weights]
 
 
+def predictor_of(hierarchy: MRAHierarchy, idata: xr.DataTree) -> MRAPredictor:
+    """That of a stack, or of one field."""
+    if isinstance(hierarchy, StackHierarchy):
+        return StackPredictor(hierarchy, idata)
+    return MRAPredictor(hierarchy, idata)
+
+
 def _check(predictor: MRAPredictor) -> None:
     measurement, observed = predictor.hierarchy.family, predictor.hierarchy.observed
     if isinstance(measurement, GaussianNoise | FamilyMeasurement):
-        warn_of_coarseness(predictor.hierarchy, posterior := predictor.at_the_centre())
+        warn_of_coarseness(predictor, posterior := predictor.at_the_centre())
     if isinstance(measurement, GaussianNoise):
         warn_of_outliers(observed, posterior)
     elif isinstance(measurement, FamilyMeasurement) and measurement.data.family_name in SCALED:

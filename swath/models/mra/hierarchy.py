@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,7 +17,7 @@ from swath.geometry.layout import PartitionLayout
 from swath.inference.weights import Surfaces
 from swath.models.hierarchy import Hierarchy
 from swath.models.mra.calibration import BIAS, Calibration, Gain
-from swath.models.mra.defaults import CoefficientPrior
+from swath.models.mra.defaults import CoefficientPrior, warm_start_patches, warm_start_runs
 from swath.models.mra.inputs import KernelInputs
 from swath.models.mra.kernel import Component, Correlation, pymc_covariance
 from swath.models.mra.local_sd import VARIATION, LocalSd
@@ -28,6 +28,15 @@ from swath.solvers.mra.kernel import Kernel
 from swath.solvers.mra.solver import MRASolver
 
 LAYOUT_NAMES = "knots", "leaf_size", "neighbours", "knot_growth", "knot_scheme", "splits", "angle"
+_MOST_ROWS_IN_RUNS = 100_000
+
+
+class Integrated(NamedTuple):
+    """The solver behind an observed variable, and tensors for its coefficients' posterior."""
+
+    solver: Any
+    coefficient_mean: Any
+    coefficient_cov: Any
 
 
 @dataclass(eq=False)
@@ -140,19 +149,30 @@ class MRAHierarchy(Hierarchy):
         prior = float(prior) if is_fixed(prior) else prior
         return Surfaces(self.local_sd.weights, self.local_sd.at_the_data.gram(), VARIATION, prior)
 
-    def observe(
-        self, chosen: slice | np.ndarray, layout: PartitionLayout, flat: bool = False
-    ) -> MRA:
-        """Equations (1) and (2) for the chosen observations, in the current PyMC model.
+    def warm_start_rows(self) -> np.ndarray | None:
+        """A mask of the observations that a search should start on, if not on them all."""
+        runs = warm_start_runs(self.times) if self.times is not None else None
+        # A patch holds each of its places at every time, so with times there are fewer, to be wide.
+        patches = partial(warm_start_patches, geometry=self.geometry, count=8 if self.time else 40)
+        if runs is None:
+            return patches(self.observed.xy)
+        if runs.sum() > _MOST_ROWS_IN_RUNS:
+            runs[runs] = patches(self.observed.xy[runs])
+        return runs
 
-        With `flat`, any surfaces are zero, and the model has none of their variables.
-        """
+    @property
+    def times(self) -> np.ndarray | None:
+        """Those of the observations, as numbers."""
+        return self.X[:, -1] if self.time else None
+
+    def parameters(self, layout: PartitionLayout, flat: bool) -> dict[str, Any]:
+        """Add them to the current PyMC model. With `flat`, any surfaces are zero, and not added."""
         axes = ("along", "across") if layout.angle else self.coords
         pm.modelcontext(None).add_coord("axis", axes)
         values: dict[str, Any] = {}
         for name, default in self.defaults.items():
-            if flat and self.surfaces and name in (*self.surfaces.names, self.surfaces.scale):
-                values[name] = np.zeros([len(labels) for labels in (default.dims or {}).values()])
+            if flat and name in (VARIATION, *self.weights):
+                values[name] = np.zeros([len(each) for each in (default.dims or {}).values()])
                 continue
             dims = {"axis": axes} if self.anisotropic and name.startswith("range") else default.dims
             pm.modelcontext(None).add_coords(dict(dims or {}))
@@ -161,7 +181,13 @@ class MRAHierarchy(Hierarchy):
         for name, factor in self.angle_names.items():
             lengths = values[str(factor.range_name)]
             pm.Deterministic(name, layout.angle + _turn(lengths, values[str(factor.skew_name)]))
+        return values
 
+    def observe(
+        self, chosen: slice | np.ndarray, layout: PartitionLayout, flat: bool = False
+    ) -> Integrated:
+        """Equations (1) and (2) for the chosen observations, in the current PyMC model."""
+        values = self.parameters(layout, flat)
         seen = self.measurement.likelihood(values, chosen)
         gain = self.gain(values, self.observed[chosen])
         mean = self.known_mean(self.observed)[chosen] + gain.shift / gain.factor
@@ -185,7 +211,7 @@ class MRAHierarchy(Hierarchy):
             gain=None if np.ndim(gain.factor) == 0 else gain.factor,
             dims="obs",
         )
-        return field
+        return Integrated(field.solver, field.coefficient_mean, field.coefficient_cov)
 
     def scales(self, values: Mapping[str, Any], rows: Rows) -> dict[str, Any]:
         """By the name of each scaled term's sd, its multiplier in each row."""
@@ -234,7 +260,7 @@ class MRAHierarchy(Hierarchy):
         return own | {name: getattr(self.solver.partition.layout, name) for name in LAYOUT_NAMES}
 
     @cached_property
-    def solver(self) -> MRASolver:
+    def solver(self) -> Any:
         return self.new_solver(0)
 
     def shifted_solver(self, shift: int) -> MRASolver:

@@ -18,10 +18,12 @@ from scipy.spatial import KDTree
 
 from swath.custom_ops.basis_product import basis_product
 from swath.data.checks import numbers
+from swath.data.design import Design
 from swath.data.rows import Rows
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.geometry.space import embed
 from swath.geometry.surface_basis import SurfaceBasis
+from swath.models.mra.defaults import trend_residuals
 from swath.models.mra.kernel import Component
 from swath.models.priors import Default
 
@@ -142,16 +144,16 @@ def column_names(varies_with: Sequence[str] | None) -> list[str]:
     return [name for name in varies_with or () if name != "space"]
 
 
-def shows_variation(xy: np.ndarray, residuals: np.ndarray, geometry: str) -> bool:
+def shows_variation(rows: Rows, design: Design, geometry: str) -> bool:
     """Whether values at distinct places are clearly rougher in some parts of the map than others.
 
     Each row's roughness is its squared error from a plane through its neighbours. Groups of nearby
     rows are halved, and the covariance of the halves' log means is that of the local log variance.
     """
-    places, first = np.unique(xy, axis=0, return_index=True)
+    places, first = np.unique(rows.xy, axis=0, return_index=True)
     if len(places) < _FEWEST_PLACES:
         return False
-    points, residuals = embed(places, geometry), residuals[first]
+    points, residuals = embed(places, geometry), trend_residuals(rows, design)[first]
     tree = KDTree(points, balanced_tree=False)
     count = min(len(points) // _ROWS_IN_A_GROUP, _MOST_GROUPS)
     centres = points[np.random.default_rng(0).choice(len(points), count, replace=False)]
@@ -170,8 +172,9 @@ def shows_variation(xy: np.ndarray, residuals: np.ndarray, geometry: str) -> boo
     halves = np.log(squares.reshape(count, 2, -1).mean(axis=2) + 1e-6 * squares.mean())
     # Sparser rows have larger errors under any stationary field.
     spacing = np.log(distance[:, -1].clip(1e-300)).reshape(count, 2, -1).mean(axis=2).ravel()
-    design = np.column_stack([np.ones(2 * count), spacing - spacing.mean()])
-    halves -= (design @ np.linalg.lstsq(design, halves.ravel(), rcond=1e-3)[0]).reshape(count, 2)
+    line = np.column_stack([np.ones(2 * count), spacing - spacing.mean()])
+    halves -= (line @ np.linalg.lstsq(line, halves.ravel(), rcond=1e-3)[0]).reshape(count, 2)
     shared = np.mean(halves[:, 0] * halves[:, 1])
-    is_clear = shared * np.sqrt(count) > _LEAST_Z * np.mean(halves**2)
+    own = np.mean(halves**2) ** 2 - shared**2
+    is_clear = shared * np.sqrt(count) > _LEAST_Z * np.sqrt(max(own, 0.0))
     return bool(is_clear and shared > (2 * _LEAST_VARIATION) ** 2)

@@ -19,8 +19,9 @@ from swath.models.mra.fit import MRAFit
 from swath.models.mra.kernel import kernel_columns
 from swath.models.mra.local_sd import column_names, read_nonstationary
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise, Measurement
-from swath.models.mra.prediction import MRAPredictor
 from swath.models.mra.settings import mra_hierarchy
+from swath.models.mra.stack_fit import StackFit
+from swath.models.mra.stack_settings import pattern_count, stack_hierarchy
 from swath.models.noise import KnownNoise
 from swath.models.priors import is_fixed
 from swath.models.sensors import Sensors
@@ -66,6 +67,12 @@ class MRAModel(SpatialModel[MRAFit]):
     mask
         A column or variable that is true where the field exists, as at sea. Other rows are no gaps:
         they are not fitted, predicted, mapped or averaged.
+    patterns
+        For a stack of images, how many patterns to learn from them; 0 for none. Each image is then
+        a regression on what the others show, plus a field of its own, whose kernel is over space
+        alone. By default a Gaussian stack has from 2 to 16, unless you name a kernel.
+    learned
+        What was learned of those images, as a saved fit hands it on. Other data learn anew.
     noise_sd
         A known error: a number, or a column. Left out, it is estimated. For Student-t data it is
         the scale, and for lognormal data the sd of the log.
@@ -110,14 +117,14 @@ class MRAModel(SpatialModel[MRAFit]):
 
     name = "mra"
     _fitting = fitting
-    _predictor_class = MRAPredictor
-    _fit_class = MRAFit
+    _predictor_class = staticmethod(fitting.predictor_of)
+    _fit_class: type[MRAFit] = MRAFit
     _takes_groups = True
     _takes_new_times = True
     _on_cluster = ("ehm", "inla", "bhm", "predict")
     _takes_areas = True
     _when_not_saved = MappingProxyType(
-        {"skewed": False, "nonstationary": False, "prediction_knots": 0}
+        {"skewed": False, "nonstationary": False, "prediction_knots": 0, "patterns": 0}
     )
 
     def __init__(
@@ -134,6 +141,8 @@ class MRAModel(SpatialModel[MRAFit]):
         kernel: str | None = None,
         time: str | None = None,
         mask: str | None = None,
+        patterns: int | None = None,
+        learned: Mapping[str, Any] | None = None,
         noise_sd: float | str | None = None,
         footprint: str | float | bool | None = None,
         footprint_nodes: int | None = None,
@@ -182,26 +191,33 @@ class MRAModel(SpatialModel[MRAFit]):
         self.footprint = self._footprint
         self._sensors = Sensors.find(self.observed, self.sensor, reference)
         self.reference = self._sensors.arguments()["reference"]
-        self._hierarchy = hierarchy = mra_hierarchy(
-            self,
-            self._measurement(),
-            priors,
-            kernel=kernel,
-            anisotropic=anisotropic,
-            angle=angle,
-            skewed=skewed,
-            nonstationary=varies_with,
-            sd_basis=sd_basis,
-            shifts=shifts,
-            prediction_knots=prediction_knots,
-            knots=knots,
-            leaf_size=leaf_size,
-            neighbours=neighbours,
-            knot_growth=knot_growth,
-            knot_scheme=knot_scheme,
-            splits=splits,
-            footprint_nodes=footprint_nodes,
-        )
+        settings: dict[str, Any] = {
+            "kernel": kernel,
+            "anisotropic": anisotropic,
+            "angle": angle,
+            "skewed": skewed,
+            "nonstationary": varies_with,
+            "sd_basis": sd_basis,
+            "shifts": shifts,
+            "prediction_knots": prediction_knots,
+            "knots": knots,
+            "leaf_size": leaf_size,
+            "neighbours": neighbours,
+            "knot_growth": knot_growth,
+            "knot_scheme": knot_scheme,
+            "splits": splits,
+            "footprint_nodes": footprint_nodes,
+        }
+        measurement = self._measurement()
+        self.patterns = pattern_count(self, measurement, priors, patterns, settings)
+        if self.patterns:
+            self._hierarchy = stack_hierarchy(
+                self, measurement, priors, self.patterns, learned, settings
+            )
+            self._fit_class = StackFit
+        else:
+            self._hierarchy = mra_hierarchy(self, measurement, priors, **settings)
+        hierarchy = self._hierarchy
         self.kernel, self.anisotropic = hierarchy.kernel, hierarchy.anisotropic
         self.shifts, self.skewed = hierarchy.shifts, bool(hierarchy.angle_names)
         self.nonstationary = list(hierarchy.local_sd.varies_with if hierarchy.local_sd else ())
@@ -209,6 +225,7 @@ class MRAModel(SpatialModel[MRAFit]):
             raise ValueError(f"priors= fixes power at {power}, but it must lie between 1 and 2.")
         if "noise_sd" in hierarchy.names and not is_fixed(self.priors.get("noise_sd")):
             places = [embed(self.observed.xy, self.geometry), hierarchy.X[:, len(self.coords) :]]
+            places += [hierarchy.images.of(self.observed)[:, None]] if self.patterns else []
             warn_of_copies(np.hstack(places), self.observed.y)
 
     def _measurement(self) -> Measurement:
@@ -246,9 +263,11 @@ class MRAModel(SpatialModel[MRAFit]):
     def _arguments(self) -> dict[str, Any]:
         own: tuple[str, ...] = ("family", "link", "exposure", "time", "mask", "noise_sd")
         own += ("footprint", "sensor", "reference", "gain", "bias_field")
-        own += ("skewed", "nonstationary")
+        own += ("skewed", "nonstationary", "patterns")
         resolved = ("footprint_nodes", "prediction_knots")
         field = {name: getattr(self._hierarchy, name) for name in resolved}
+        if self.patterns:
+            field["learned"] = self._hierarchy.resemblance.as_argument()
         if (local := self._hierarchy.local_sd) and local.basis:
             field["sd_basis"] = asdict(local.basis)
         return {name: getattr(self, name) for name in own} | self._hierarchy.arguments() | field

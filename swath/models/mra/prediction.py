@@ -190,7 +190,7 @@ class MRAPredictor:
         hierarchy = self.hierarchy
         trend, refinement = hierarchy.known_mean(rows), self._refinement(rows)
         new_levels = self._new_levels(rows)
-        most = int(np.clip(2e6 / len(hierarchy.observed), 20, 200))
+        most = self._most_values
         choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
         new, (nodes, owners) = self._new(rows), self._nodes(rows)
         batch, beyond = self._batch_size(len(nodes)), self._are_beyond(nodes)
@@ -220,6 +220,15 @@ class MRAPredictor:
     def at_the_centre(self) -> Posterior:
         """The solver at the posterior medians of the parameters."""
         return self._condition(self.medians())
+
+    def gain_with(self, knots: int, posterior: Posterior) -> float:
+        """The rise in a row's log likelihood, or in its stand-in's, with this many knots."""
+        return posterior.gain_on(self.hierarchy.solver_with(knots)) / len(posterior.y)
+
+    @property
+    def _most_values(self) -> int:
+        """How many values of the parameters joint draws may take, since each costs a pass."""
+        return int(np.clip(2e6 / len(self.hierarchy.observed), 20, 200))
 
     def _batch_size(self, rows: int) -> int:
         return max(1, _VALUES_IN_A_BATCH // (rows + len(self.hierarchy.observed)))

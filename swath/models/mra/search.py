@@ -9,11 +9,12 @@ import xarray as xr
 from swath.geometry.layout import PartitionLayout
 from swath.inference.mode import Mode
 from swath.inference.objective import Objective, Start
-from swath.models.mra.defaults import warm_start_patches
 from swath.models.mra.hierarchy import MRAHierarchy
 
 # A climb from a guess stops at gains this small, which is enough to rank the guesses.
 _ROUGHLY = 0.05
+# A posterior sd on the unconstrained scale, which is mostly that of logarithms.
+_VAGUE = 0.25
 
 
 def first_estimate(hierarchy: MRAHierarchy, given: Start) -> Objective:
@@ -27,7 +28,7 @@ def first_estimate(hierarchy: MRAHierarchy, given: Start) -> Objective:
     objective = Objective(hierarchy.pymc_model, start=guesses[0] | named).holding(held)
     if given is not None or not len(objective.start):
         return objective.starting(given) if isinstance(given, xr.DataTree) else objective
-    patches = warm_start_patches(hierarchy.observed.xy, hierarchy.geometry)
+    patches = hierarchy.warm_start_rows()
     # The patches' model lacks any added term, and may have other free variables.
     if patches is None or hierarchy.added():
         if len(guesses) == 1 and not held:
@@ -35,12 +36,29 @@ def first_estimate(hierarchy: MRAHierarchy, given: Start) -> Objective:
         mode, share = _best_mode(objective, guesses), 1.0
     else:
         shared = {k: getattr(hierarchy.layout, k) for k in ("geometry", "time_dim", "angle")}
+        scheme = "places" if hierarchy.layout.knot_scheme == "places" else "boundary"
+        knots = hierarchy.layout.knots if hierarchy.time else None
         with pm.Model(coords={"obs": np.flatnonzero(patches)}, model=None) as model:
-            hierarchy.observe(patches, PartitionLayout(leaf_size=128, **shared), flat=True)
+            hierarchy.observe(
+                patches,
+                PartitionLayout(knots, leaf_size=128, knot_scheme=scheme, **shared),
+                flat=True,
+            )
         mode, share = _best_mode(Objective(model, start=guesses[0]), guesses), patches.mean()
     if mode.problem or mode.root is None:
         return objective
-    return objective.at(mode.point, mode.root * np.sqrt(share if held else 1.0))
+    is_exact = hierarchy.gaussian or held
+    return objective.at(mode.point, _sharpened(mode.root, share) if is_exact else mode.root)
+
+
+def _sharpened(root: np.ndarray, share: float) -> np.ndarray:
+    """The root for all the data, from that for a share of them.
+
+    What the share leaves vague, such as a long range, more rows do little to pin down.
+    """
+    directions, sds, _ = np.linalg.svd(root)
+    vagueness = sds**2 / (sds**2 + _VAGUE**2)
+    return directions * sds * np.sqrt(share + (1 - share) * vagueness)
 
 
 def _best_mode(objective: Objective, guesses: list[dict[str, np.ndarray]]) -> Mode:

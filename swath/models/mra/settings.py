@@ -31,6 +31,7 @@ def mra_hierarchy(
     priors: Mapping[str, Any] | None,
     *,
     signed: Collection[str] = (),
+    image_spread: float | None = None,
     kernel: str | None = None,
     anisotropic: bool | None = None,
     angle: float | None = None,
@@ -45,9 +46,11 @@ def mra_hierarchy(
 ) -> MRAHierarchy:
     """The arguments are those of `MRAModel`. This also checks `priors`, and sets them on `model`.
 
-    `signed` names the measurement's parameters that may be fixed at any number.
+    `signed` names the measurement's parameters that may be fixed at any number. With
+    `image_spread`, the field is that of one image in a stack: in space alone, and of about that sd.
     """
-    observed, time, geometry = model.observed, model.time, model.geometry
+    observed, geometry = model.observed, model.geometry
+    time = None if image_spread else model.time
     # The defaults follow the data on the link scale.
     rough = replace(observed, y=measurement.rough_latent() - measurement.offset(observed))
     times = locations(observed, time, observed)[:, -1] if time else None
@@ -65,8 +68,7 @@ def mra_hierarchy(
         angle = defaults.default_angle(rough, geometry, times) if anisotropic else 0.0
     if nonstationary is None:
         is_plain = kernel is None and gaussian and not (calibration or observed.shapes or time)
-        residuals = defaults.residuals(rough, model.design)
-        nonstationary = ["space"] * (is_plain and shows_variation(observed.xy, residuals, geometry))
+        nonstationary = ["space"] * (is_plain and shows_variation(rough, model.design, geometry))
     own = parse_kernel(text, bool(time), model.layout.formula.groups)
     own = [each.skewed() for each in own] if skewed else own
     local_sd = None
@@ -106,6 +108,7 @@ def mra_hierarchy(
         angle=angle,
         **partition,
     )
+    layout = layout if observed.shapes else layout.for_long_records(X)
     shifts, finer = whole_number("shifts", shifts), check_prediction_knots(prediction_knots)
     if finer and shifts > 1:
         raise ValueError("shifts= and prediction_knots= both remove seams. Give one of the two.")
@@ -114,7 +117,8 @@ def mra_hierarchy(
         finer = inputs.form.prediction_knots(layout, inputs.padded(X)) if is_plain else 0
     if gaussian and not observed.shapes:
         layout = layout.for_few_rows(len(X), inputs.form.is_smooth)
-    spread = max(defaults.residual_spread(rough, model.design), measurement.least_spread)
+    spread = image_spread or defaults.residual_spread(rough, model.design)
+    spread = max(spread, measurement.least_spread)
     medians = inputs.medians(defaults.prior_medians(own, rough, spread, geometry, times))
     medians |= calibration.field_medians(spread, geometry) if calibration else {}
     with double_precision():

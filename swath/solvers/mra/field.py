@@ -91,24 +91,22 @@ class PriorField:
             for node, index in enumerate(block.regions)
         }
         basis, weights = [], []
-
-        def loadings(index: int) -> np.ndarray:
-            """How the region's observations depend on the knots that it inherits."""
-            region, U, c = partition.regions[index], fronts[index].U, fronts[index].inherited
+        # How each region's observations depend on the knots that it inherits. Children come first.
+        loadings: dict[int, np.ndarray] = {}
+        for index, region in enumerate(partition.regions):
+            U, c = fronts[index].U, fronts[index].inherited
             on_front = np.zeros((len(region.rows), len(U)))
             for child in region.children:
                 below = partition.regions[child]
                 start = below.rows.start - region.rows.start
-                on_front[start : start + len(below.rows), below.link] = loadings(child)
+                on_front[start : start + len(below.rows), below.link] = loadings.pop(child)
             if not region.children:
                 on_front[:, c:] = np.eye(len(region.rows))
             own, inverse = region.front[c:], solve(U[c:, c:], np.eye(len(U) - c))
             rows = partition.order[region.rows.start : region.rows.stop]
             basis.append((on_front[:, c:] @ (U[c:, c:].T @ U[c:, c:]), rows, own))
             weights.append((inverse @ inverse.T, own, own))
-            return on_front[:, :c] + on_front[:, c:] @ U[c:, :c]
-
-        loadings(len(partition.regions) - 1)
+            loadings[index] = on_front[:, :c] + on_front[:, c:] @ U[c:, :c]
         count = self.solver.site_count
         return _assemble(basis, (size, count)), _assemble(weights, (count, count))
 

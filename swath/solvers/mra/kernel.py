@@ -146,8 +146,11 @@ class Kernel:
         chart = Chart.fit(X[:1], layout.geometry, layout.time_dim, layout.space_dims)
         return layout.prediction_knots(len(X), self.is_smooth, len(self.layers(chart)))
 
-    def layers(self, chart: Chart) -> tuple[Layer, ...]:
-        """The terms that can share knots. There are none if ordinary knots serve every term."""
+    def layers(self, chart: Chart, at_places: bool = False) -> tuple[Layer, ...]:
+        """The terms that can share knots. There are none if ordinary knots serve every term.
+
+        With `at_places`, the fields that do not change with time stand apart.
+        """
         ranged = {dim for factor in self.factors if factor.kind != "same" for dim in factor.dims}
         places = {chart.time, *ranged.intersection(chart.space)}
         found: dict[tuple, Layer] = {}
@@ -157,11 +160,12 @@ class Kernel:
             cycles = tuple((f.dims[0], float(f.period)) for f in term.factors if f.period)
             dims = {d for f in term.factors if not f.period for d in f.dims} - set(labels)
             # An effect with one value for each level is exact on knots of its own.
-            key = term.multiplier, labels, cycles, bool(dims or not (labels or cycles))
-            known = found.get(key, Layer((), term.multiplier, labels, (), cycles))
+            lasts = at_places and bool(dims) and not (labels or cycles or chart.time in dims)
+            key = term.multiplier, labels, cycles, bool(dims or not (labels or cycles)), lasts
+            known = found.get(key, Layer((), term.multiplier, labels, (), cycles, lasts))
             spanned = tuple(sorted({*known.dims, *dims}))
             found[key] = replace(known, terms=(*known.terms, number), dims=spanned)
-        return () if list(found) == [(None, (), (), True)] else tuple(found.values())
+        return () if list(found) == [(None, (), (), True, False)] else tuple(found.values())
 
 
 class ChartedKernel:

@@ -1,6 +1,8 @@
 """The MRA conditioned on data: likelihood, gradient, predictions, draws and leave-one-out."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -67,6 +69,24 @@ class Posterior:
         """The posterior covariance of the coefficients."""
         return self.solver.rotation @ self.moments[1:, 1:] @ self.solver.rotation.T
 
+    def coefficient_form(self) -> np.ndarray:
+        """A, such that the data's log density given the coefficients b is -(1, b)' A (1, b) / 2."""
+        change = np.eye(len(self.moments))
+        change[1:] = np.column_stack([-self.offset, np.linalg.inv(self.solver.rotation)])
+        return change.T @ self._form @ change
+
+    def with_coefficients(self, mean: np.ndarray, cov: np.ndarray) -> "Posterior":
+        """A copy in which the coefficients have this posterior, as further data may give them.
+
+        Its gradient, predictions and leave-one-out are then those given all the data.
+        """
+        other, back = copy.copy(self), np.linalg.inv(self.solver.rotation)
+        other.levels = [[replace(task) for task in level] for level in self.levels]
+        other.moments = np.zeros_like(self.moments)
+        other.moments[0] = 1.0, *(back @ mean - self.offset)
+        other.moments[1:, 1:] = back @ cov @ back.T
+        return other
+
     @cached_property
     def gradient(self) -> Gradients:
         """The log likelihood's gradient in `Kernel.parameters`, y and each noise variance."""
@@ -88,6 +108,11 @@ class Posterior:
         for block, part in self._pass_moments(BlockTask.leave_one_out).items():
             result[:, self.solver.partition.order[block.rows]] = part
         return self.y + slope / precision, 1 / precision
+
+    def gain_on(self, solver: MRASolver) -> float:
+        """How much higher the log likelihood is on another solver of the same rows."""
+        again = Posterior(solver, self.kernel.source, self.y, self.noise_variance, keep=False)
+        return again.log_likelihood - self.log_likelihood
 
     def serving(self, sites: NewSites) -> "Posterior":
         """The same posterior, on knots that serve the sites."""
@@ -116,13 +141,25 @@ class Posterior:
         mean, variance = sites.unsort(result)
         return mean, np.maximum(variance, 0.0)
 
-    def draw(self, sites: NewSites, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Joint draws of covariates @ coefficients + f, of shape (count, new points)."""
+    def draw(
+        self,
+        sites: NewSites,
+        count: int,
+        rng: np.random.Generator,
+        coefficients: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Joint draws of covariates @ coefficients + f, of shape (count, new points).
+
+        The coefficients are drawn too, unless they are given, with a column for each draw.
+        """
         if sites.solver is not self.solver:
-            return self.serving(sites).draw(sites, count, rng)
+            return self.serving(sites).draw(sites, count, rng, coefficients)
         self._require_factors()
         w = np.repeat(self.moments[:1].T, count, axis=1)
-        w[1:] += self.coefficient_root @ rng.standard_normal(w[1:].shape)
+        if coefficients is None:
+            w[1:] += self.coefficient_root @ rng.standard_normal(w[1:].shape)
+        else:
+            w[1:] = np.linalg.solve(self.solver.rotation, coefficients) - self.offset[:, None]
         streams = dict(zip(self.solver.blocks, rng.spawn(len(self.solver.blocks)), strict=True))
         out = np.empty((len(sites.order), count))
 
@@ -232,7 +269,9 @@ class Posterior:
 
     def _finish(self, summary: np.ndarray, log_determinant: float) -> None:
         """Integrate the coefficients, whose prior mean is now minus the offset, out of the root."""
-        prior = np.eye(len(self.offset))
+        constant, prior = self.solver.size * np.log(2 * np.pi), np.eye(len(self.offset))
+        self._form = np.triu(summary) + np.triu(summary, 1).T
+        self._form[0, 0] += constant + log_determinant
         if self.coefficient_sd is not None:
             root = self.solver.rotation / self.coefficient_sd[:, None]
             prior = root.T @ root
@@ -248,7 +287,6 @@ class Posterior:
         half = (summary[0, 1:] + pull) @ self.coefficient_root
         squares = summary[0, 0] + self.offset @ pull - half @ half
         log_determinant += 2 * np.log(np.diag(factor)).sum()
-        constant = self.solver.size * np.log(2 * np.pi)
         self.log_likelihood = float(-0.5 * (constant + log_determinant + squares))
         self.moments[:, 0] = 0.0
         self.moments[0] = 1.0, *(-self.coefficient_root @ half)

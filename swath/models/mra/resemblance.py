@@ -1,0 +1,280 @@
+"""What the other images of a stack say about one image, as columns of a regression.
+
+There are a few patterns, on which each image has loadings; and what the nearest images before and
+after leave unexplained at each place. Each also comes as its fine detail alone, since images can
+agree in their detail and not in their broad shape. An image's own values never enter its columns,
+so its gaps are predicted just as its observed places are.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from swath.geometry.surface_basis import bisquares_at
+from swath.solvers.stack.patterns import Factors, Patterns
+
+#: How many of `Columns.shared` there are.
+SHARED_COLUMNS = 5
+
+# Saved fits keep only the factors, so a change to these numbers would change what they predict.
+_DETAILS_IN_SPACINGS = (3.0, 12.0)
+_CARRIED_OVER_A_STEP = 0.7
+_YEAR, _FEWEST_YEARS, _FEWEST_IMAGES_FOR_A_SEASON, _HARMONICS = 365.25, 1.5, 24, 2
+_NEIGHBOURS = 8
+_PRIOR_PLACES = 30
+
+
+class Columns(NamedTuple):
+    """Of some places at one time.
+
+    `expected` is what the season, or the mean image, gives. `own` has a constant, the patterns and
+    their details, which are scaled so that their loadings have sds of about 1. `shared` has the
+    nearest images' residuals, and two widths of detail of those and of `expected`; all the images
+    have the same weights on them. `variance` is the doubt at a place that no other image saw.
+    """
+
+    expected: np.ndarray
+    own: np.ndarray
+    shared: np.ndarray
+    variance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Resemblance:
+    """`values` is (time, place) with NaN in the gaps. `places` are where `embed` puts them."""
+
+    times: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+    factors: Factors
+    are_days: bool
+
+    @classmethod
+    def learn(
+        cls,
+        times: np.ndarray,
+        places: np.ndarray,
+        values: np.ndarray,
+        count: int,
+        are_days: bool,
+        earlier: Mapping[str, Any] | None,
+    ) -> "Resemblance":
+        """With `count` patterns. What `as_argument` gave for the same values is taken as it is."""
+        known = dict(earlier or {})
+        mark, own = known.pop("mark", None), _mark(values, count)
+        is_same = mark is not None and np.allclose(mark, own, rtol=1e-9, atol=0)
+        factors = Factors(**known) if is_same else Factors.fit(values, count)
+        return cls(times, places, values, factors, are_days)
+
+    def as_argument(self) -> dict[str, Any]:
+        """What a saved fit must keep, so that EM need not give the same again."""
+        return asdict(self.factors) | {"mark": _mark(self.values, self.count)}
+
+    @property
+    def count(self) -> int:
+        return self.factors.loadings.shape[1]
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        return Patterns(self.factors, self.values)
+
+    @cached_property
+    def step(self) -> float:
+        """The typical time between images."""
+        return float(np.median(np.diff(self.times)))
+
+    @property
+    def has_season(self) -> bool:
+        is_long = np.ptp(self.times) >= _FEWEST_YEARS * _YEAR
+        return bool(self.are_days and is_long and len(self.times) >= _FEWEST_IMAGES_FOR_A_SEASON)
+
+    def usual_loadings(self, times: np.ndarray) -> np.ndarray:
+        """The level and the patterns' loadings for the season, or else their means."""
+        return self._seasons(times) @ self._regression[0]
+
+    @property
+    def loading_root(self) -> np.ndarray:
+        """A root of the covariance of the level and the loadings around the usual ones."""
+        return self._regression[1]
+
+    @cached_property
+    def variabilities(self) -> np.ndarray:
+        """Of each image: the geometric mean of the sds of its residuals and of their detail."""
+        squares = np.zeros((len(self.times), 2))
+        for image, values in enumerate(self.values):
+            patterns, seen = self.patterns.without(image), np.isfinite(values)
+            errors = np.nan_to_num(self._errors(image, patterns))[:, None]
+            squares[image] = np.sum(
+                np.hstack([errors, _detail(self._bumps[0], errors, seen)])[seen] ** 2, 0
+            )
+        counts = np.isfinite(self.values).sum(axis=1, keepdims=True)
+        typical = np.maximum(
+            np.median(squares / counts, axis=0), 1e-6 * self.factors.variances.min()
+        )
+        variances = (squares + _PRIOR_PLACES * typical) / (counts + _PRIOR_PLACES)
+        return variances.prod(axis=1) ** 0.25
+
+    def at(self, time: float, points: np.ndarray) -> Columns:
+        """At any places and any time."""
+        image = int(np.searchsorted(self.times, time).clip(max=len(self.times) - 1))
+        patterns, others = self.patterns.mean, self._images_seen
+        if self.times[image] == time:
+            patterns = self.patterns.without(image)
+            others = others - np.isfinite(self.values[image])
+        level, *usual = self.usual_loadings(np.array([time]))[0]
+        known, (fine, broad) = others > 0, self._bumps
+        whole = patterns @ self.loading_root[1:, 1:]
+        guesses = np.column_stack([patterns @ usual, self._carried(time, patterns)])
+        details = _detail(fine, np.hstack([guesses, whole]), known)
+        table = np.hstack([guesses, _detail(broad, guesses, known), details, whole])
+        table, doubt = self._interpolated(table, known, points)
+        expected, shared, details, whole = np.hsplit(table, [1, 1 + SHARED_COLUMNS, -self.count])
+        own = np.column_stack([np.ones(len(points)), whole, details])
+        return Columns(level + expected[:, 0], own, shared, doubt * self._shared_variance)
+
+    @cached_property
+    def principal_axes(self) -> np.ndarray:
+        """What turns the patterns into orthonormal ones, in order of their loadings' size."""
+        patterns, loadings = self.patterns.mean, self.factors.loadings
+        ridge = 1e-12 * np.eye(self.count)
+        root = np.linalg.cholesky(patterns.T @ patterns / len(patterns) + ridge)
+        directions = np.linalg.svd(loadings @ root, full_matrices=False)[2].T
+        signs = np.where((loadings @ root @ directions).mean(axis=0) < 0, -1.0, 1.0)
+        return np.linalg.solve(root.T, directions * signs)
+
+    def patterns_at(self, points: np.ndarray) -> np.ndarray:
+        """The principal patterns, as (point, pattern)."""
+        principal = self.patterns.mean @ self.principal_axes
+        return self._interpolated(principal, self._images_seen > 0, points)[0]
+
+    def _errors(self, images: Any, patterns: np.ndarray) -> np.ndarray:
+        """At each place, of one image or of an image for each."""
+        fitted = self.factors.levels[images] + (self.factors.loadings[images] * patterns).sum(
+            axis=1
+        )
+        return self.values[images, np.arange(len(patterns))] - fitted
+
+    def _carried(self, time: float, patterns: np.ndarray) -> np.ndarray:
+        """Each place's residual, kriged in time from its nearest values before and after."""
+        last, sides = len(self.times) - 1, []
+        before, after = (
+            np.searchsorted(self.times, time) - 1,
+            np.searchsorted(self.times, time, "right"),
+        )
+        for image, nearest in zip((before, after), self._nearest_seen, strict=True):
+            images = nearest[image] if 0 <= image <= last else np.full(len(patterns), -1)
+            lags = np.abs(self.times[images] - time) / self.step
+            correlation = np.where(images >= 0, _CARRIED_OVER_A_STEP**lags, 0.0)
+            sides.append((correlation, np.nan_to_num(self._errors(images, patterns))))
+        (a, earlier), (b, later) = sides
+        return (a * (1 - b**2) * earlier + b * (1 - a**2) * later) / np.maximum(
+            1 - (a * b) ** 2, 1e-12
+        )
+
+    def _interpolated(
+        self, table: np.ndarray, known: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the points' own places, or else kriged ones; and the share unexplained."""
+        distance, nearest = self._tree.query(points)
+        new = np.flatnonzero((distance > 1e-3 * self._spacing) | ~known[nearest])
+        values, doubt = table[nearest], np.zeros(len(points))
+        for rows in np.array_split(new, len(new) // 20_000 + 1) if len(new) else ():
+            distance, near = self._tree.query(points[rows], _NEIGHBOURS)
+            apart = np.linalg.norm(self.places[near, None] - self.places[near[:, None]], axis=-1)
+            unknown = np.eye(_NEIGHBOURS) * np.where(known[near], 1e-9, 1e9)[:, None]
+            across = np.exp(-distance / self._length)
+            weights = np.linalg.solve(np.exp(-apart / self._length) + unknown, across[..., None])[
+                ..., 0
+            ]
+            values[rows] = np.einsum("pn,pnc->pc", weights, table[near])
+            doubt[rows] = np.maximum(1 - (weights * across).sum(axis=1), 0.0)
+        return values, doubt
+
+    def _seasons(self, times: np.ndarray) -> np.ndarray:
+        turns = np.outer(2 * np.pi * times / _YEAR, np.arange(1, 1 + _HARMONICS * self.has_season))
+        return np.column_stack([np.ones(len(times)), np.cos(turns), np.sin(turns)])
+
+    @cached_property
+    def _regression(self) -> tuple[np.ndarray, np.ndarray]:
+        """Images count by how much of them was seen."""
+        loadings = np.column_stack([self.factors.levels, self.factors.loadings])
+        seasons, weights = self._seasons(self.times), np.isfinite(self.values).mean(axis=1)
+        weighted = seasons.T * (weights := weights / weights.sum())
+        # The ridge keeps the curve tame in a season with no images.
+        ridge = np.diag(np.append(0.0, np.full(seasons.shape[1] - 1, 0.002)))
+        curve = np.linalg.solve(weighted @ seasons + ridge, weighted @ loadings)
+        residuals = loadings - seasons @ curve
+        cov = residuals.T * weights @ residuals / max(1 - seasons.shape[1] * weights @ weights, 0.2)
+        cov[0, 1:] = cov[1:, 0] = 0.0
+        return curve, np.linalg.cholesky(
+            cov + 1e-4 * self.factors.variances.min() * np.eye(len(cov))
+        )
+
+    @cached_property
+    def _images_seen(self) -> np.ndarray:
+        return np.isfinite(self.values).sum(axis=0)
+
+    @cached_property
+    def _nearest_seen(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each image and place, the latest image so far that saw it, and the next; or -1."""
+        count, seen = len(self.times), np.isfinite(self.values)
+        numbers = np.arange(count, dtype=np.int32)[:, None]
+        latest = np.maximum.accumulate(np.where(seen, numbers, -1))
+        following = np.minimum.accumulate(np.where(seen, numbers, count)[::-1])[::-1]
+        return latest, np.where(following < count, following, -1)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.places)
+
+    @cached_property
+    def _spacing(self) -> float:
+        return float(
+            np.median(self._tree.query(self.places[:: len(self.places) // 2000 + 1], [2])[0])
+        )
+
+    @cached_property
+    def _bumps(self) -> list[csr_array]:
+        """For each width of detail, the functions whose sums are local means."""
+        middle, every = self.places.mean(axis=0), []
+        for width in self._spacing * np.array(_DETAILS_IN_SPACINGS):
+            centres = middle + width * np.unique(np.rint((self.places - middle) / width), axis=0)
+            every.append(bisquares_at(centres, np.full(len(centres), width), self.places))
+        return every
+
+    @cached_property
+    def _shared(self) -> np.ndarray:
+        """The patterns, scaled so that their squares add up to what the images share."""
+        squares = self.factors.loadings.T @ self.factors.loadings / len(self.times)
+        return self.patterns.mean @ np.linalg.cholesky(
+            squares + 1e-12 * np.trace(squares) * np.eye(self.count)
+        )
+
+    @cached_property
+    def _shared_variance(self) -> float:
+        return float(self._shared.var(axis=0).sum())
+
+    @cached_property
+    def _length(self) -> float:
+        """Of an exponential correlation that the shared part has between neighbouring places."""
+        distance, nearest = (each[:, 0] for each in self._tree.query(self.places, [2]))
+        halves = ((self._shared - self._shared[nearest]) ** 2).sum(axis=1) / 2
+        lost = np.clip(halves.mean() / (self._shared_variance or 1.0), 1e-3, 0.95)
+        return float(distance.mean() / -np.log1p(-lost))
+
+
+def _detail(bumps: csr_array, columns: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The columns less their local means over the known places."""
+    weights = known[:, None].astype(float)
+    sums = bumps @ (bumps.T @ np.hstack([weights, weights * columns]))
+    return weights * (columns - sums[:, 1:] / np.maximum(sums[:, :1], 1e-12))
+
+
+def _mark(values: np.ndarray, count: int) -> list[float]:
+    """Numbers that tell one stack from another."""
+    return [count, *values.shape, int(np.isfinite(values).sum()), float(np.nansum(values**2))]

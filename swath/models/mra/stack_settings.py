@@ -1,0 +1,185 @@
+"""Whether a model's data are a stack whose patterns should be learned, and its hierarchy if so."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from swath.data.names import list_names
+from swath.data.times import is_dates
+from swath.errors import whole_number
+from swath.geometry.space import embed
+from swath.inference.objective import double_precision
+from swath.models.mra import defaults
+from swath.models.mra.kernel import locations, parse_kernel
+from swath.models.mra.measurement import GaussianNoise, Measurement
+from swath.models.mra.resemblance import Resemblance
+from swath.models.mra.settings import mra_hierarchy
+from swath.models.mra.stack_hierarchy import (
+    POWER,
+    STACK_PARAMETERS,
+    ImageTimes,
+    StackHierarchy,
+    stack_defaults,
+)
+from swath.models.priors import check_priors, is_fixed
+from swath.results.fittable import Fittable
+
+# Stations are fewer. There the map between them matters, which a kernel gives and patterns do not.
+_FEWEST_PLACES = 300
+_FEWEST_IMAGES, _FEWEST_VISITS, _LEAST_FILLED = 4, 2.5, 0.05
+_MOST_PATTERNS = 16
+# The solver keeps two columns for each pattern, so large stacks get fewer.
+_MOST_VALUES = 60_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """The distinct times and places, and each observation's number among them."""
+
+    times: np.ndarray
+    places: np.ndarray
+    image: np.ndarray
+    place: np.ndarray
+
+    @classmethod
+    def of(cls, model: Fittable) -> "_Cells":
+        observed, axes = model.observed, list(range(len(model.coords)))
+        image, times = pd.factorize(locations(observed, model.time, observed)[:, -1], sort=True)
+        place = pd.DataFrame(observed.xy).groupby(axes).ngroup().to_numpy()
+        places = np.empty((place.max() + 1, len(axes)))
+        places[place] = observed.xy
+        return cls(times, places, image, place)
+
+    @property
+    def visits(self) -> float:
+        """How often a place is seen, on average."""
+        return len(self.place) / len(self.places)
+
+    @property
+    def are_a_stack(self) -> bool:
+        least = max(_FEWEST_VISITS, _LEAST_FILLED * len(self.times))
+        return len(self.times) >= _FEWEST_IMAGES and self.visits >= least
+
+    def matrix(self, values: np.ndarray) -> np.ndarray:
+        """As (time, place), with the mean of any repeats, and NaN in the gaps."""
+        shape = len(self.times), len(self.places)
+        cell, size = self.image * shape[1] + self.place, shape[0] * shape[1]
+        sums, counts = np.bincount(cell, values, size), np.bincount(cell, minlength=size)
+        return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0).reshape(shape)
+
+
+def obstacles(model: Fittable, measurement: Measurement, settings: Mapping[str, Any]) -> list[str]:
+    """What the model has that learned patterns cannot go with."""
+    kernel = settings["kernel"]
+    factors = (
+        [f for term in parse_kernel(kernel, True) for f in term.correlations] if kernel else []
+    )
+    found = {
+        "no time=": model.time is None,
+        "another family, or several sensors": not isinstance(measurement, GaussianNoise),
+        "footprints": model.observed.shapes is not None,
+        "a group": bool(model.layout.formula.groups),
+        "a kernel with a factor that is not over space": any(f.over != "space" for f in factors),
+        "knot_scheme='cube'": settings["knot_scheme"] == "cube",
+        "shifts=": settings["shifts"] != 1,
+    }
+    found |= {f"{k}=": bool(settings[k]) for k in ("nonstationary", "splits", "prediction_knots")}
+    return [name for name, is_there in found.items() if is_there]
+
+
+def pattern_count(
+    model: Fittable,
+    measurement: Measurement,
+    priors: Mapping[str, Any] | None,
+    patterns: int | None,
+    settings: Mapping[str, Any],
+) -> int:
+    """How many patterns to learn: as asked, or some if the data are a stack and nothing is set."""
+    if patterns is not None and not whole_number("patterns", patterns, least=0):
+        return 0
+    in_the_way = obstacles(model, measurement, settings)
+    if patterns and in_the_way:
+        raise ValueError(
+            f"patterns= cannot go with {' or '.join(in_the_way)}. Leave one of them out: without "
+            "patterns, the kernel alone says how the images resemble each other."
+        )
+    is_open = settings["kernel"] is None and set(priors or ()) <= {
+        "coefficients",
+        "noise_sd",
+        *STACK_PARAMETERS,
+    }
+    if patterns is None and (in_the_way or not is_open):
+        return 0
+    cells = _Cells.of(model)
+    if patterns is None:
+        return _default_count(model, cells)
+    times, places = len(cells.times), len(cells.places)
+    if not cells.are_a_stack or 2 * patterns > min(times, places // 10):
+        raise ValueError(
+            f"patterns={patterns} needs at least {max(_FEWEST_IMAGES, 2 * patterns)} images of the "
+            f"same {20 * patterns} places or more. These data have {places:,} places, each seen at "
+            f"{cells.visits:.1f} of {times:,} times on average. Give fewer patterns, or 0."
+        )
+    return patterns
+
+
+def _default_count(model: Fittable, cells: _Cells) -> int:
+    rows, times = len(model.observed), len(cells.times)
+    if not cells.are_a_stack or len(cells.places) < _FEWEST_PLACES:
+        return 0
+    most = min(_MOST_PATTERNS, _MOST_VALUES // rows, times // 2, len(cells.places) // 20)
+    return max(min(round(1.2 * np.sqrt(cells.visits)), most), 1)
+
+
+def stack_hierarchy(
+    model: Fittable,
+    noise: Any,
+    priors: Mapping[str, Any] | None,
+    count: int,
+    learned: Mapping[str, Any] | None,
+    settings: Mapping[str, Any],
+) -> StackHierarchy:
+    """This also checks `priors`, and sets them on `model`."""
+    observed, priors, time = model.observed, dict(priors or {}), str(model.time)
+    residuals = defaults.trend_residuals(observed, model.design)
+    known: Any = priors.get("coefficients")
+    if is_fixed(known) and np.size(known) in (
+        1,
+        len(model.design.names),
+    ):
+        residuals = observed.y - (observed.design * known).sum(axis=1)
+    cells, are_days = _Cells.of(model), is_dates(observed.frame[time])
+    points, values = embed(cells.places, model.geometry), cells.matrix(residuals)
+    resemblance = Resemblance.learn(cells.times, points, values, count, are_days, learned)
+
+    images = ImageTimes(observed, time, resemblance)
+    own = {name: priors.pop(name) for name in STACK_PARAMETERS if name in priors}
+    field = {"kernel": settings["kernel"] or defaults.SPACE_KERNEL, "nonstationary": ()}
+    field |= {
+        "prediction_knots": 0,
+        "anisotropic": bool(settings["anisotropic"] or settings["angle"]),
+    }
+    try:
+        alone = mra_hierarchy(
+            model,
+            noise if noise.known else replace(noise, local=images.scale_of),
+            priors,
+            image_spread=float(np.sqrt(np.median(resemblance.factors.variances))),
+            **{**settings, **field},
+        )
+    except ValueError as error:
+        if not str(error).startswith("priors= names"):
+            raise
+        raise ValueError(
+            f"{error} Those of its patterns are {list_names(STACK_PARAMETERS)}."
+        ) from None
+    model.priors |= check_priors(own, STACK_PARAMETERS, signed=[POWER])
+    if is_fixed(persistence := own.get("persistence", 0.5)) and not persistence < 1:
+        raise ValueError(f"priors= fixes persistence at {persistence}, but it must be below 1.")
+    parts = {each.name: getattr(alone, each.name) for each in fields(alone)}
+    with double_precision():
+        parts["defaults"] = alone.defaults | stack_defaults(resemblance)
+    return StackHierarchy(model, **parts | {"time": time}, images=images)

@@ -1,0 +1,1 @@
+"""Stacks of images, which share patterns and are otherwise independent."""
