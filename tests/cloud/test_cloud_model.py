@@ -133,6 +133,16 @@ def test_a_saved_fit_gives_the_same_answers(fit, tmp_path):
     xr.testing.assert_allclose(loaded.predict(target="process"), fit.predict(target="process"))
 
 
+@pytest.mark.filterwarnings("ignore::swath.ConvergenceWarning")
+def test_many_coefficients_warn_that_they_inflate_the_fine_scale_sd():
+    priors = TRUTH | {"basis_sd": 0.0, "basis_range": 0.3}
+    model = swath.CloudModel(
+        "q ~ poly(x, 4) * poly(y, 2)", simulate(50, 60), **XY, resolutions=(1,), priors=priors
+    )
+    with pytest.warns(swath.DataWarning, match="15 coefficients push it up"):
+        model.fit("inla", draws=50, **QUIET)
+
+
 def test_free_alpha_is_recovered_by_inla():
     scene = simulate(70, 80, clear_alpha=3.0)
     model = swath.CloudModel("q ~ 1", scene, **XY, resolutions=1, free_alpha=True)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -84,7 +85,8 @@ def test_the_posterior_is_that_of_weighted_draws_from_the_prior(method):
 @pytest.mark.filterwarnings("ignore::swath.ConvergenceWarning")
 def test_bhm_with_the_givens_prior_recovers_the_field():
     data = scene("poisson", 2000)
-    model = model_of(data, "poisson", resolutions=(2,), covariance="unstructured")
+    basis = swath.bisquare_basis(data[["a", "b"]], (2, 3), margin=False)
+    model = model_of(data, "poisson", basis=basis, covariance="unstructured")
     fit = fitted(model, "bhm", draws=100, tune=70, chains=1)
     assert np.linalg.eigvalsh(fit.idata["posterior"]["basis_covariance"]).min() > 0
     field = fit.predict(target="latent")
@@ -157,16 +159,9 @@ def test_the_gaussian_pymc_model_has_the_dense_likelihood():
 @pytest.mark.filterwarnings("ignore")
 def test_pymc_samples_the_model_and_its_prior():
     model = two_regions(priors=PRIORS)
-    idata = pm.sample(
-        60,
-        tune=60,
-        chains=1,
-        model=model.pymc_model,
-        nuts_sampler="pymc",
-        random_seed=1,
-        progressbar=False,
-        compile_kwargs={"mode": interpreted_mode()},
-    )
+    with pytensor.config.change_flags(mode=interpreted_mode()):
+        settings = {"nuts_sampler": "pymc", "random_seed": 1, "progressbar": False}
+        idata = pm.sample(60, tune=60, chains=1, model=model.pymc_model, **settings)
     west, east = idata["posterior"]["basis_weights"].mean(("chain", "draw")).values
     assert east - west > 1.5
     prior = fitted(model).sample_prior_predictive(400)

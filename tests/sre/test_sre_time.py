@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.spatial.distance import cdist
 from sre_reference import fitted, model_of, scene
 
@@ -91,6 +92,19 @@ def test_counts_are_followed_through_dates_and_forecast(days, method, tmp_path):
         fit.predict(days.assign(date=3.0))
     with pytest.raises(ValueError, match="fewer new times"):
         fit.predict(days.assign(date=pd.date_range("2021", periods=1200)))
+
+
+def test_a_new_day_draws_a_new_level():
+    data, levels = scene("gaussian", 240).assign(t=np.arange(240) % 4), np.array([0.0, 3, -2, 1])
+    data["z"] = levels[data["t"]] + np.random.default_rng(0).normal(0, 0.01, 240)
+    priors = {"basis_sd": 0, "fine_scale_sd": 0, "noise_sd": 0.01}
+    fit = fitted(model_of(data, "gaussian", "z ~ C(t)", resolutions=(1,), time="t", priors=priors))
+    new = data[:4].assign(t=[1, 4, 4, 5])
+    found, drawn = fit.predict(new, "process"), fit.draws(new, 1000).values
+    assert_allclose(found["mean"], [3, 0.5, 0.5, 0.5], atol=0.01)
+    upper = stats.t.ppf(0.975, 3, 0.5, levels.std(ddof=1) * np.sqrt(1.25))
+    assert_allclose(found["upper"], [3, upper, upper, upper], atol=0.02)
+    assert_allclose(np.corrcoef(drawn[:, 1:].T)[0], [1, 1, 0], atol=0.12)
 
 
 def test_the_pymc_model_has_a_weight_for_each_function_and_time(days):

@@ -1,7 +1,7 @@
 """How the parameters move under each method: not at all, by importance sampling, or by MCMC."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,7 @@ _FEW_PARAMETERS = 60
 _WORTH_COMPILING = 600
 _NUTS_STATISTICS = {"diverging": "diverging", "tree_size": "n_steps", "step_size": "step_size"}
 _DEGREES_OF_FREEDOM = 6
-_JUMPS_IN_A_MOVE, _TRIAL_MOVES = 2, 30
-# Jumps take over if they leave the chain where it was less often than this.
-_MOST_STAYS = 0.7
+_TRIAL_JUMPS, _LEAST_DRAWS = 60, 30
 # NUTS still makes this share of the moves, to free a chain from where few jumps land.
 _NUTS_SHARE = 0.1
 
@@ -71,27 +69,37 @@ class ImportanceResampling:
 class Jumps:
     """Metropolis-Hastings with independent proposals from a Student t of scale root root'.
 
-    A proposal costs one value of the density, where a move of NUTS costs some eight gradients.
+    A proposal costs one value of the density, where a move of NUTS costs many gradients.
     """
 
     parameters: ParameterModel
     centre: np.ndarray
     root: np.ndarray
+    tries: int = 1
 
     @classmethod
-    def like(cls, parameters: ParameterModel, draws: np.ndarray) -> "Jumps":
-        """With the mean and covariance of some draws for the centre and scale."""
+    def like(
+        cls, parameters: ParameterModel, draws: np.ndarray, rng: np.random.Generator
+    ) -> "Jumps":
+        """Shaped like some draws, and with enough tries in a move for about one to be accepted."""
         root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
-        return cls(parameters, draws.mean(axis=0), root)
+        jumps = cls(parameters, draws.mean(axis=0), root)
+        starts = map(parameters.at, rng.choice(draws, _TRIAL_JUMPS))
+        acceptance = np.mean([jumps._try(start, rng)[1] for start in starts])
+        return replace(jumps, tries=math.ceil(1 / max(acceptance, 1e-6)))
 
     def move(self, here: Point, rng: np.random.Generator) -> Point:
-        for _ in range(_JUMPS_IN_A_MOVE):
-            spread = math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
-            step = spread * rng.standard_normal(len(self.centre))
-            there = self.parameters.at(self.centre + self.root @ step)
-            if -rng.exponential() < self._log_weight(there) - self._log_weight(here):
+        for _ in range(self.tries):
+            there, acceptance = self._try(here, rng)
+            if rng.random() < acceptance:
                 here = there
         return here
+
+    def _try(self, here: Point, rng: np.random.Generator) -> tuple[Point, float]:
+        spread = math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        step = spread * rng.standard_normal(len(self.centre))
+        there = self.parameters.at(self.centre + self.root @ step)
+        return there, math.exp(min(self._log_weight(there) - self._log_weight(here), 0.0))
 
     def _log_weight(self, point: Point) -> float:
         step = np.linalg.solve(self.root, point.vector - self.centre)
@@ -102,7 +110,7 @@ class Jumps:
 class NutsAndJumps:
     """PyMC's NUTS on the surrogate posterior, tuned once for all chains.
 
-    Where `Jumps` shaped like the tuning draws are often accepted, they make most of the moves.
+    Where `Jumps` shaped like the tuning draws are the cheaper, they make most of the moves.
     """
 
     def __init__(
@@ -144,13 +152,18 @@ class NutsAndJumps:
             rng=rng.spawn(1)[0],
             **options,
         )
-        vectors = [self.centre]
+        vectors, gradients = [self.centre], []
         with progress("Tuning", tune, progressbar) as tick:
             for _ in range(tune):
-                vectors.append(self._nuts(vectors[-1])[0])
+                vector, statistics = self._nuts(vectors[-1])
+                vectors.append(vector)
+                gradients.append(statistics["n_steps"])
                 tick()
         self.step.stop_tuning()
-        self.jumps = self._tested_jumps(np.array(vectors[tune // 10 :]), rng)
+        self.jumps, settled = None, np.array(vectors[tune // 10 :])
+        if few and len(np.unique(settled, axis=0)) >= _LEAST_DRAWS + 5 * size:
+            jumps = Jumps.like(parameters, settled, rng)
+            self.jumps = jumps if jumps.tries <= np.mean(gradients) else None
         if not few:
             self.centre = vectors[-1]
 
@@ -175,12 +188,3 @@ class NutsAndJumps:
         with np.errstate(all="ignore"):
             moved, (statistics,) = self.step.astep(RaveledVars(vector, self.layout))
         return np.array(moved.data), {new: statistics[old] for old, new in _NUTS_STATISTICS.items()}
-
-    def _tested_jumps(self, draws: np.ndarray, rng: np.random.Generator) -> Jumps | None:
-        """None if the draws are too few to shape the jumps, or the posterior is unlike a t."""
-        if len(np.unique(draws, axis=0)) < 5 * draws.shape[1] + _TRIAL_MOVES:
-            return None
-        jumps = Jumps.like(self.parameters, draws)
-        starts = map(self.parameters.at, rng.choice(draws, _TRIAL_MOVES))
-        stays = np.mean([jumps.move(point, rng) is point for point in starts])
-        return jumps if stays < _MOST_STAYS else None

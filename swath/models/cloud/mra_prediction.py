@@ -15,7 +15,7 @@ from swath.models.cloud.measurement import MaskMeasurement
 from swath.models.cloud.prediction import own_values
 from swath.models.mra.prediction import MRAPredictor
 from swath.models.sre.prediction import observation_behind
-from swath.results.parameters import Values, cubature_values, spaced_values
+from swath.results.parameters import Values, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.propagation.stand_ins import Approximation
 
@@ -44,7 +44,7 @@ class MRACloudPredictor(MRAPredictor):
         return self._summary(rows, self.behind(rows), target, interval)
 
     def _summary(self, rows: Rows, behind: np.ndarray, target: str, interval: float) -> Summary:
-        mask, mixture = self.mask, cubature_values(self.idata, self.hierarchy.names)
+        mask, mixture = self.mask, self.mixture()
         rows = replace(rows, y=own_values(self.hierarchy.observed, behind))
         alone: Summary = {}
 

@@ -100,6 +100,7 @@ class SREModel(SpatialModel[CoherenceCheckedFit]):
 
     name = "sre"
     _on_cluster = ("ehm", "inla", "bhm", "predict")
+    _takes_new_times = True
     _fitting = fitting
     _predictor_class = SREPredictor
     _fit_class = CoherenceCheckedFit

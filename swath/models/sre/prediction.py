@@ -13,6 +13,7 @@ from scipy import special
 
 from swath.data.rows import Rows
 from swath.models.coherence import Coherence
+from swath.models.new_times import NewLevels
 from swath.models.sre.basis import warn_beyond_basis
 from swath.models.sre.hierarchy import SREHierarchy
 from swath.models.sre.posterior import at_times_of, read_draws
@@ -128,11 +129,17 @@ class SREPredictor:
     ) -> tuple["_Blockwise", Callable[[slice], BasisDesign]]:
         """The posterior, and a function that gives the design of a block of these rows."""
         field, draws = at_times_of(rows, self.hierarchy.field, self.idata, self._draws, rng)
+        coefficients = field.unstandardise @ draws.mean[field.rank :]
+        levels = NewLevels.at(rows, self.hierarchy.row_layout, coefficients)
+        if width := _level_columns(levels, slice(1)).shape[1]:
+            draws = draws.with_standard_normals(width, rng)
         most = int(np.clip(2e8 / len(self.hierarchy.is_observed), 200, 2000))
         blockwise = _Blockwise(self.hierarchy.unpooled, draws, min(most, len(draws)))
-        return blockwise, self._designer(field, rows)
+        return blockwise, self._designer(field, rows, levels)
 
-    def _designer(self, field: RandomEffects, rows: Rows) -> Callable[[slice], BasisDesign]:
+    def _designer(
+        self, field: RandomEffects, rows: Rows, levels: NewLevels
+    ) -> Callable[[slice], BasisDesign]:
         level = self.hierarchy.data
         warn_beyond_basis(field.basis, field.covered, rows)
         behind = observation_behind(rows, field.observed, field.steps)
@@ -140,7 +147,20 @@ class SREPredictor:
         own = {f"own_{k}": v[behind] for k, v in level.row_data(field.observed).items()}
         own["own_response"][behind < 0] = np.nan
         data |= own | {"own_shift": offset - level.offset(field.observed)[behind]}
-        return lambda at: replace(field.design_at(rows[at]), rows={k: data[k][at] for k in data})
+
+        def design(at: slice) -> BasisDesign:
+            block = field.design_at(rows[at])
+            covariates = np.hstack([block.covariates, _level_columns(levels, at)])
+            return replace(block, covariates=covariates, rows={k: data[k][at] for k in data})
+
+        return design
+
+
+def _level_columns(levels: NewLevels, at: slice) -> np.ndarray:
+    """The levels of `C(time)` at new times, as covariates with standard normal coefficients."""
+    at_its_time = levels.time[at, None] == np.arange(levels.time.max() + 1)
+    columns = at_its_time[:, :, None] * levels.loadings[at, None]
+    return columns.reshape(len(columns), columns[0].size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +34,9 @@ class WeightDraws:
         r = len(basis_mean)
         mean = np.concatenate([basis_mean, self.mean[r:]])
         return replace(self, mean=mean, cov=np.pad(basis_cov, (0, len(mean) - r)))
+
+    def with_standard_normals(self, count: int, rng: np.random.Generator) -> "WeightDraws":
+        """With that many more coefficients, which are independent of all else."""
+        weights = np.hstack([self.weights, rng.standard_normal((len(self), count))])
+        mean, cov = np.pad(self.mean, (0, count)), block_diag(self.cov, np.eye(count))
+        return replace(self, weights=weights, mean=mean, cov=cov)
