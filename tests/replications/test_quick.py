@@ -47,6 +47,9 @@ EXPECTED = {
         "structured ehm: coverage unobserved": (0.92, 0.98),
         "unstructured ehm: sd ratio unobserved": (0.75, 1),
     },
+    ("sre", "chain_length"): {"ehm, the paper's sampler, 1000 draws: MPSRF": (1, 4)},
+    ("sre", "own_sampler"): {"bhm: fine-scale variance": (0.035, 0.07)},
+    ("sre", "confounding"): {"rough, ehm: RMSE of the effect": (0, 0.04)},
     ("sre", "aerosol"): {"rank correlation of retrievals in a pixel and median sd": (-1, -0.8)},
     ("sre", "real_data"): {
         "modis_cloud_binary, glm: rmse": (0.48, 0.52),
@@ -57,8 +60,8 @@ EXPECTED = {
         "bias of clear_beta, which is 0.35": (-0.15, 0.15),
     },
     ("cloud", "estimators"): {
-        "side 5: bias of EB": (-0.015, 0.015),
-        "side 5: bias of PI": (0.03, 0.08),
+        "coarsest three, side 2: bias of EB": (-0.015, 0.015),
+        "coarsest three, side 2: bias of PI": (0.03, 0.08),
         "any side: highest MSE, EB / PI": (0, 0.4),
     },
     ("cloud", "maps"): {"mean fraction, PI less EB": (0, 0.2)},

@@ -12,7 +12,9 @@ import pandas as pd
 from replication import Finding, Run, stated, target
 
 import swath
-from studies.cloud.simulated import fit_scene, scenes
+from studies.cloud.simulated import BASES, fit_scene, scenes
+
+SCENES = 6
 
 
 def block_errors(fit: swath.Fit, ideal: swath.Fit, cloudy: np.ndarray, side: int) -> dict:
@@ -35,22 +37,23 @@ def block_errors(fit: swath.Fit, ideal: swath.Fit, cloudy: np.ndarray, side: int
 
 
 def measure(run: Run) -> Iterator[dict]:
-    errors = []
-    for seed, scene, basis in scenes(run.quick):
-        fit, ideal = (fit_scene(seed, scene, basis, known) for known in (False, True))
-        for side in (2, 5) if run.quick else range(2, 41):
-            errors.append(block_errors(fit, ideal, scene.cloudy.values, side))
-    by_block = pd.DataFrame(errors).groupby("block")
-    table = by_block.mean()
-    table.insert(1, "its se", by_block["bias EB"].sem())
-    table["EB / PI"] = table["MSE EB"] / table.pop("MSE PI")
-    table["OB / EB"] = table.pop("MSE OB") / table["MSE EB"]
-    yield from table.reset_index().to_dict("records")
+    for name in ["coarsest three"] if run.quick else BASES:
+        errors = []
+        for simulated in scenes(run.quick, SCENES, name):
+            fit, ideal = (fit_scene(simulated, known) for known in (False, True))
+            for side in (2, 5) if run.quick else range(2, 41, 2):
+                errors.append(block_errors(fit, ideal, simulated.scene.cloudy.values, side))
+        by_block = pd.DataFrame(errors).groupby("block")
+        table = by_block.mean()
+        table.insert(1, "its se", by_block["bias EB"].sem())
+        table["EB / PI"] = table["MSE EB"] / table.pop("MSE PI")
+        table["OB / EB"] = table.pop("MSE OB") / table["MSE EB"]
+        yield from ({"basis": name} | row for row in table.reset_index().to_dict("records"))
 
 
 def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
-    for _, row in measured[measured["block"].isin([2, 5, 10, 20, 40])].iterrows():
-        side = f"side {row['block']:.0f}"
+    for _, row in measured[measured["block"].isin([2, 10, 40])].iterrows():
+        side = f"{row['basis']}, side {row['block']:.0f}"
         yield Finding(f"{side}: bias of EB", row["bias EB"], row["its se"], stated(0, 0))
         yield Finding(f"{side}: bias of PI", row["bias PI"], claim=stated(low=0))
         yield Finding(f"{side}: MSE, EB / PI", row["EB / PI"], claim=stated(high=1))
@@ -63,15 +66,16 @@ def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
 
 def draw(run: Run, measured: pd.DataFrame) -> None:
     figure, (bias, optimal, plug_in) = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
-    side = measured["block"]
     bias.axhline(0, color="0.6", lw=1)
-    bias.plot(side, measured["bias PI"], ".-", color="C1", label="PI")
-    bias.errorbar(side, measured["bias EB"], 2 * measured["its se"].fillna(0), fmt=".-", label="EB")
-    bias.legend()
-    bias.set_title("Bias")
-    optimal.plot(side, measured["OB / EB"], ".-")
-    optimal.set(title="MSE, OB / EB", ylim=(0.88, 1.02))
-    plug_in.semilogy(side, measured["EB / PI"], ".-")
+    for number, (name, rows) in enumerate(measured.groupby("basis", sort=False)):
+        side, style = rows["block"], {"color": f"C{number}", "marker": "."}
+        bias.plot(side, rows["bias PI"], "--", **style)
+        bias.errorbar(side, rows["bias EB"], 2 * rows["its se"].fillna(0), **style)
+        optimal.plot(side, rows["OB / EB"], **style)
+        plug_in.semilogy(side, rows["EB / PI"], label=name, **style)
+    bias.set_title("Bias of PI (dashed) and EB")
+    optimal.set(title="MSE, OB / EB", ylim=(0.88, 1.04))
     plug_in.set_title("MSE, EB / PI")
+    plug_in.legend(title="Resolutions")
     figure.supxlabel("Side of the block, in pixels")
     run.save(figure, "cloud_estimators", manual=True)

@@ -9,8 +9,8 @@ from studies.cloud.simulated import TRUTH, fit_scene, scenes
 
 
 def measure(run: Run) -> Iterator[dict]:
-    for seed, scene, basis in scenes(run.quick):
-        fit = fit_scene(seed, scene, basis)
+    for simulated in scenes(run.quick, 10):
+        fit, scene = fit_scene(simulated), simulated.scene
         process = fit.predict(target="process")
         inside = ((process.lower < scene.p) & (scene.p < process.upper)).mean().item()
         estimates = fit.summary()["mean"][list(TRUTH)]
@@ -24,4 +24,6 @@ def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
     for name in ("fine_scale_sd", "95% coverage of p"):
         yield Finding(f"lowest {name}", measured[name].min())
         yield Finding(f"highest {name}", measured[name].max())
+    coverage = measured["95% coverage of p"]
+    yield Finding("mean 95% coverage of p", coverage.mean(), coverage.sem(), expected(0.95))
     yield Finding("share of fits converged", measured["converged"].mean())
