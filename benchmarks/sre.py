@@ -65,7 +65,7 @@ def against_nuts() -> None:
     fit = defaults("bhm")
     with timed("pm.sample"):
         plain = pm.sample(
-            1000, tune=400, chains=2, cores=1, model=fit.model.pymc_model, random_seed=1, quiet=True
+            500, tune=250, chains=2, cores=1, model=fit.model.pymc_model, random_seed=1, quiet=True
         )
     print(f"{plain['sample_stats']['diverging'].sum().item()} of its transitions diverged")
     for name in ("coefficients", "basis_sd", "basis_range", "fine_scale_sd", "basis_weights"):
@@ -126,7 +126,7 @@ if __name__ == "__main__":
             "defaults-bhm": partial(defaults, "bhm"),
             "against-nuts": against_nuts,
             "days": partial(days, "ehm"),
-            "scaling-bhm": partial(growth, partial(defaults, "bhm"), 300, 10_000),
+            "scaling-bhm": partial(growth, partial(defaults, "bhm"), 1000, 10_000),
             "million-ehm": partial(counts, "ehm"),
             "million-inla": partial(counts, "inla"),
             "scaling": partial(growth, partial(counts, "ehm"), 2000, 50_000),
