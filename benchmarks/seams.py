@@ -1,15 +1,18 @@
-"""Jumps in MRA predictions at partition borders, with and without averaging over partitions.
+"""Jumps in MRA predictions at partition borders.
 
-The figures are mean absolute steps between neighbouring gap pixels of the Heaton image, whose true
+`stations` compares every cell of a map of clustered stations with exact kriging. The figures of
+`image` are mean absolute steps between neighbouring gap pixels of the Heaton image, whose true
 values play no part. A pair is on a border if the first partition puts its two pixels in different
-leaves. Only the solver knows that, which is why this is not among the replications. Borders are
-densest near data, where all steps are larger, so the pairs that touch one are the fairer yardstick.
+leaves. Borders are densest near data, where all steps are larger, so the pairs that touch one are
+the fairer yardstick.
 """
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import load_table
+from common import load_table, run_case
+from scipy.linalg import cholesky, solve_triangular
+from scipy.spatial.distance import cdist
 
 import swath
 
@@ -33,7 +36,7 @@ def leaves(train: pd.DataFrame, gaps: pd.DataFrame) -> np.ndarray:
     return sites.unsort(np.searchsorted(np.unique(sites.spans), np.arange(len(gaps)), "right"))
 
 
-def main() -> None:
+def image() -> None:
     table = load_table("heaton_satellite")
     train, gaps = table.query("split == 'train'"), table.query("split == 'test'")[LON_LAT]
     pairs = neighbours(gaps)
@@ -56,5 +59,37 @@ def main() -> None:
     print(pd.DataFrame(rows).T.rename_axis(["shifts", "of"]).round(4))
 
 
+def _matern(a: np.ndarray, b: np.ndarray, length: float) -> np.ndarray:
+    result = np.empty((len(a), len(b)))
+    for rows in np.array_split(np.arange(len(a)), len(a) // 500 + 1):
+        r = cdist(a[rows], b) * np.sqrt(3) / length
+        result[rows] = (1 + r) * np.exp(-r)
+    return result
+
+
+def stations(length: float = 0.12, noise: float = 0.1) -> None:
+    lines = np.linspace(0, 1, 50)
+    cells = np.stack(np.meshgrid(lines, lines), axis=-1).reshape(-1, 2)
+    known = {"field_sd": 1.0, "range": length, "noise_sd": noise, "coefficients": 0.0}
+    for count in (300, 1500, 4000, 20_000):
+        rng = np.random.default_rng(count)
+        xy = rng.uniform(0.05, 0.95, (20, 2))[rng.integers(20, size=count)]
+        xy += rng.normal(0, 0.025, xy.shape)
+        K = _matern(xy, xy, length)
+        K.flat[:: count + 1] += noise**2
+        root, white = cholesky(K.T, lower=True, overwrite_a=True), rng.normal(size=count)
+        across = solve_triangular(root, _matern(xy, cells, length), lower=True)
+        mean, sd = white @ across, np.sqrt(1 - (across**2).sum(axis=0))
+        table = pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "z": root @ white})
+        model = swath.MRAModel(
+            "z ~ 1", table, coords=("x", "y"), kernel="matern32(space)", priors=known
+        )
+        found = model.fit("ehm").predict(pd.DataFrame(cells, columns=["x", "y"]), "process")
+        in_sds, share = np.abs(found["mean"] - mean) / sd, np.abs(found["sd"] / sd - 1)
+        print(
+            f"{count:,}: worst mean {in_sds.max():.2f} sds, worst sd {share.max():.1%}", flush=True
+        )
+
+
 if __name__ == "__main__":
-    main()
+    run_case({"image": image, "stations": stations})

@@ -146,12 +146,18 @@ class JointMode:
             root[weights, index] = -root[index, index] * point[weights]
         return whole.at(point, root)
 
-    def values(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Draws of the weights and of their scale, or for a count of 1 their mode."""
-        points, scales = self.objective.start[None], np.array([self.scale])
-        if count > 1:
-            points = points + rng.standard_normal((count, points.size)) @ self._root.T
-            scales = rng.choice(self.scales, count, p=self.chances)
+    @property
+    def estimate(self) -> dict[str, np.ndarray]:
+        """The weights and their scale, as one draw."""
+        return self._named(self.objective.start[None], np.array([self.scale]))
+
+    def draws(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Of the weights and their scale. The second half of the errors mirrors the first."""
+        errors = rng.standard_normal(((count + 1) // 2, len(self._root))) @ self._root.T
+        points = self.objective.start + np.vstack([errors, -errors])[:count]
+        return self._named(points, rng.choice(self.scales, count, p=self.chances))
+
+    def _named(self, points: np.ndarray, scales: np.ndarray) -> dict[str, np.ndarray]:
         points = points * self.unit / scales[:, None]
         weights = {name: points[:, self.objective.where(name)] for name in self.surfaces.names}
         return weights | {self.surfaces.scale: scales}

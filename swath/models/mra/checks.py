@@ -8,6 +8,7 @@ from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, DataWarning, warn
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.prediction import MRAPredictor
+from swath.solvers.cluster.context import locally
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.propagation.likelihood import BoundLikelihood
 from swath.solvers.propagation.stand_ins import Cavities
@@ -19,6 +20,8 @@ _LARGE, _SHARE = 8.0, 0.2
 _MOST_EXCESS = 0.05
 # In nats. Such a gain is that of moving each row's prediction by about a fifth of its sd.
 _MOST_GAIN, _MOST_GAIN_IN_ALL = 0.02, 20.0
+# Where predictions have a finer partition, only the estimates are at stake.
+_MOST_GAIN_IF_REFINED = 0.05
 _FEWEST_KNOTS_TO_JUDGE = 24
 # A second solver doubles the memory, so larger fits are judged only on request.
 _MOST_ROWS_TO_JUDGE = 2_000_000
@@ -55,7 +58,8 @@ def likelihood_gain(predictor: MRAPredictor, posterior: Posterior) -> float:
     hierarchy = predictor.hierarchy
     if len(hierarchy.X) <= hierarchy.arguments()["leaf_size"] and not hierarchy.footprints:
         return 0.0
-    return predictor.gain_with(_more_knots(hierarchy), posterior)
+    with locally():
+        return predictor.gain_with(_more_knots(hierarchy), posterior)
 
 
 def prediction_errors(predictor: MRAPredictor, rows: Rows) -> dict[str, float]:
@@ -82,7 +86,8 @@ def warn_of_coarseness(predictor: MRAPredictor, posterior: Posterior) -> None:
     if len((hierarchy := predictor.hierarchy).X) > _MOST_ROWS_TO_JUDGE:
         return
     gain = likelihood_gain(predictor, posterior)
-    if gain > _MOST_GAIN and gain * len(hierarchy.X) > _MOST_GAIN_IN_ALL:
+    most = _MOST_GAIN_IF_REFINED if hierarchy.prediction_knots else _MOST_GAIN
+    if gain > most and gain * len(hierarchy.X) > _MOST_GAIN_IN_ALL:
         knots = _more_knots(hierarchy)
         warn(
             f"The multi-resolution approximation is coarse for these data: with knots={knots}, the "

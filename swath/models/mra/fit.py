@@ -153,7 +153,7 @@ class MRAFit(Fit[MRAPredictor]):
 
         Returns
         -------
-        `log_likelihood_gain`, for each row, with twice the knots; a fit warns if it is above 0.02.
+        `log_likelihood_gain`, for each row, with twice the knots, by which a fit is judged.
         Then, over the places, the typical and the worst error of the latent mean, in predictive
         sds, and of the latent sd, as a share of it.
         """

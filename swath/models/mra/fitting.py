@@ -1,6 +1,8 @@
 """The three ways to fit an `MRAModel`, and the coefficients that they integrate out."""
 
 from bisect import bisect_left
+from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from swath.models.families import SCALED
 from swath.models.mra.checks import warn_of_coarseness, warn_of_inflated_means, warn_of_outliers
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise
-from swath.models.mra.prediction import MRAPredictor
+from swath.models.mra.prediction import WEIGHT_DRAWS, MRAPredictor
 from swath.models.mra.search import first_estimate
 from swath.models.mra.stack_hierarchy import StackHierarchy
 from swath.models.mra.stack_prediction import StackPredictor
@@ -33,7 +35,7 @@ OPTIONS = {
     "inla": {"draws": None, "rounds": 4, "start": None, "max_iterations": _MOST_ITERATIONS},
     "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8, "start": None},
 }
-_PLUG_IN_DRAWS = 2000
+_PLUG_IN_DRAWS, _PLUG_IN_WEIGHT_DRAWS = 2000, 8
 # Beyond these, a plug-in fit takes its curvature from the patches and the search. The first is for
 # Gaussian data, whose search has no error of its own to guard against.
 _MOST_ROWS_TO_VERIFY = {True: 50_000, False: 300_000}
@@ -43,8 +45,10 @@ def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) ->
     with visiting({}) as visit:
         idata = _estimate(hierarchy, method, rng, **options)
     if isinstance(hierarchy, StackHierarchy):  # its columns are made of the data themselves
-        for group in idata, idata["posterior"]:
-            group.attrs = {k: v for k, v in group.attrs.items() if not k.startswith("log_evidence")}
+        for group, name in product(
+            (idata, idata["posterior"]), ("log_evidence", "log_evidence_se")
+        ):
+            group.attrs.pop(name, None)
     for law, end in visit.ends.items():
         if isinstance(law.likelihood, FamilyLikelihood) and law.solver.size == len(hierarchy.X):
             # Predictions start from these, which saves them most of their passes.
@@ -96,12 +100,23 @@ def _by_method(
 
 
 def _with_weights(idata: xr.DataTree, mode: JointMode, rng: Generator) -> xr.DataTree:
-    """Give the variables that were held their mode in a plug-in fit, and otherwise draws."""
+    """Give the variables that were held their draws.
+
+    A plug-in fit has their mode. Its predictions take a few draws, since the weights are no
+    parameters but a part of the process.
+    """
     posterior = idata["posterior"].to_dataset()
-    values = mode.values(posterior.sizes["draw"], rng)
+
+    def holding(values: Mapping[str, np.ndarray], like: xr.Dataset) -> dict[str, xr.DataArray]:
+        return {name: like[name].copy(data=value[None]) for name, value in values.items()}
+
+    count = posterior.sizes["draw"]
     idata["posterior"] = posterior.assign(
-        {name: posterior[name].copy(data=value[None]) for name, value in values.items()}
+        holding(mode.draws(count, rng) if count > 1 else mode.estimate, posterior)
     )
+    if count == 1:
+        several = posterior.reindex(draw=range(_PLUG_IN_WEIGHT_DRAWS), method="ffill")
+        idata[WEIGHT_DRAWS] = xr.Dataset(holding(mode.draws(_PLUG_IN_WEIGHT_DRAWS, rng), several))
     idata.attrs["evaluations"] += mode.evaluations
     if "log_evidence" in idata.attrs:
         idata.attrs["log_evidence"] += mode.log_volume

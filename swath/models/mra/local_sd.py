@@ -33,7 +33,7 @@ _TYPICAL_VARIATION, _SLOPE_SD = 0.3, 0.5
 # A term whose range is this multiple of the shortest takes half of the variation.
 _LONG = 3.0
 # What counts as evidence: enough places, and log sds that differ this much between groups of rows.
-_FEWEST_PLACES, _LEAST_VARIATION, _LEAST_Z = 1000, 0.15, 3.5
+_FEWEST_PLACES, _LEAST_VARIATION, _LEAST_Z = 1000, 0.1, 3.5
 _NEIGHBOURS, _ROWS_IN_A_GROUP, _MOST_GROUPS = 10, 80, 300
 
 

@@ -37,6 +37,9 @@ from swath.solvers.propagation.stand_ins import (
 type Components = Iterator[tuple[float, np.ndarray, np.ndarray]]
 type Moments = tuple[np.ndarray, np.ndarray]
 
+#: The group in which a plug-in fit keeps draws of the weights of its varying sds.
+WEIGHT_DRAWS = "weight_draws"
+
 _VALUES_IN_A_BATCH = 10_000_000
 # A cubature rule would take two passes for each weight.
 _DRAWS_OF_WEIGHTS = 16
@@ -85,8 +88,18 @@ class MRAPredictor:
         names = self.hierarchy.names
         if not self.hierarchy.weights:
             return cubature_values(self.idata, names)
-        draws = spaced_values(self.idata, names, _DRAWS_OF_WEIGHTS, _DRAWS_OF_WEIGHTS)
+        draws = spaced_values(self._drawn, names, _DRAWS_OF_WEIGHTS, _DRAWS_OF_WEIGHTS)
         return [(share / _DRAWS_OF_WEIGHTS, values) for share, values in draws]
+
+    @cached_property
+    def _drawn(self) -> xr.DataTree:
+        """The posterior; or in a plug-in fit, its estimates beside each draw of any weights."""
+        if WEIGHT_DRAWS not in self.idata.children:
+            return self.idata
+        weights = self.idata[WEIGHT_DRAWS].to_dataset()
+        estimates = self.idata["posterior"].to_dataset()
+        estimates = estimates.reindex(draw=weights["draw"], method="ffill")
+        return xr.DataTree.from_dict({"posterior": estimates.assign(weights)})
 
     def latent_moments(self, rows: Rows, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each row's latent value."""
@@ -191,7 +204,7 @@ class MRAPredictor:
         trend, refinement = hierarchy.known_mean(rows), self._refinement(rows)
         new_levels = self._new_levels(rows)
         most = self._most_values
-        choices = list(spaced_values(self.idata, hierarchy.names, count, most, hierarchy.shifts))
+        choices = list(spaced_values(self._drawn, hierarchy.names, count, most, hierarchy.shifts))
         new, (nodes, owners) = self._new(rows), self._nodes(rows)
         batch, beyond = self._batch_size(len(nodes)), self._are_beyond(nodes)
         for shift in range(min(hierarchy.shifts, len(choices))):

@@ -32,7 +32,7 @@ _FEWEST_PLACES = 300
 _FEWEST_IMAGES, _FEWEST_VISITS, _LEAST_FILLED = 4, 2.5, 0.05
 _MOST_PATTERNS = 16
 # The solver keeps two columns for each pattern, so large stacks get fewer.
-_MOST_VALUES = 60_000_000
+_MOST_VALUES = 45_000_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,6 +41,16 @@ def use_client(client: Any) -> Iterator[None]:
         )
 
 
+@contextmanager
+def locally() -> Iterator[None]:
+    """Keep the solvers' work in this process, for a job that is not worth sending the data for."""
+    token = _current.set(None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def with_current_cluster[T, R](function: Callable[[T], R]) -> Callable[[T], R]:
     """`function`, seeing the caller's cluster from whichever thread it is called."""
     if current_cluster() is None:
