@@ -172,6 +172,7 @@ def smoothed(
             keep * (mean + across.T @ weighted),
             np.outer(keep, keep) * (cov - across.T @ gain),
         )
+        cov = (cov + cov.T) / 2
         cov[p:, p:] += (1 - r**2) * passing
     back, means = np.zeros(2 * p), []
     for predicted, spread, pull, seen, gain in reversed(steps):

@@ -55,11 +55,13 @@ class Cutter:
         metric: Metric,
         rng: np.random.Generator,
         on_split: Callable[[Split], None],
+        in_time_alone: bool = False,
     ) -> None:
         self.layout, self.metric, self.rng, self.on_split = layout, metric, rng, on_split
         self.plan = _planned_axes(layout, chart)
         self.counts = cache(layout.counts)
         self.height = cache(lambda size: float(np.log2(size / layout.leaf_size)))
+        self.in_time_alone = in_time_alone
         self.nodes: list[Node] = []
         self.leaves: list[np.ndarray] = []
         self.next_row = self.cuts_made = 0
@@ -115,6 +117,8 @@ class Cutter:
         return len(self.nodes) - 1
 
     def longest_axis(self, cell: Cell) -> int:
+        if self.in_time_alone and cell.extents[-1]:
+            return self.metric.space_axes
         times, sides = self.metric.times, cell.extents[: self.metric.space_axes]
         if times is not None and (len(times) > FEW_TIMES or not any(sides)):
             # Time counts half, because a cut in time also severs the patterns that persist.

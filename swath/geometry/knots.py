@@ -182,6 +182,25 @@ class _Pool:
         return rows[close]
 
 
+class PlaceKnots:
+    """For cuts in time alone: a knot at every place, seen or not, at the last time before the cut.
+
+    They make the past and the future of a field that is Markov in time independent.
+    """
+
+    def __init__(self, metric: Metric, places: np.ndarray) -> None:
+        """`places` has a chart point at each."""
+        self.metric, self.places = metric, places
+        self.knots: list[np.ndarray] = []
+
+    def add(self, split: Split) -> None:
+        """Append a cut's knots to `knots`, as chart points."""
+        times, positions = split.cell.positions[-1], self.metric.positions(self.places)
+        in_time = split.axis == self.metric.space_axes
+        positions[-1] = times[times <= split.cut].max() if in_time else times[0]
+        self.knots.append(self.metric.move(self.places, positions))
+
+
 class FillingKnots:
     """The schemes of Villandré and others (2021), whose knots fill the region.
 

@@ -13,7 +13,6 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from swath.geometry.cells import box_distance
 from swath.geometry.chart import Chart, Layer
 from swath.geometry.layout import PartitionLayout
 from swath.geometry.partition import Mapper, Partition, build_partition
@@ -235,7 +234,7 @@ class _CopiedKnots:
 class _EveryPlace:
     """A knot at each observed place, all at the root. At the observations, this is exact.
 
-    A region inherits those of its own rows, and a few more that serve new places near its edge.
+    A region inherits those among its rows, seen in its time or not, and a few more beyond its edge.
     """
 
     def __init__(self, members: _Members, layer: Layer) -> None:
@@ -255,8 +254,10 @@ class _EveryPlace:
             return above, _NONE
         inside, others = self.positions[:, held], np.setdiff1d(above, held)
         low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
-        away = box_distance(self.positions[:, others], low, high, inside[:, :1])
-        return np.append(held, others[np.argsort(away, kind="stable")[:_PLACES_NEARBY]]), _NONE
+        where = self.positions[:, others]
+        away = np.linalg.norm(where - np.clip(where, low, high), axis=0)
+        count = np.count_nonzero(away == 0) + _PLACES_NEARBY
+        return np.append(held, others[np.argsort(away, kind="stable")[:count]]), _NONE
 
 
 class _Levels:

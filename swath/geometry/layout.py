@@ -16,8 +16,12 @@ KNOT_SCHEMES = ("boundary", "band", "places", "random", "cube")
 _DEFAULTS = {"flat": (12, 1.3), "slab": (32, 1.3), "solid": (24, 1.5)}
 
 
+_LEAF_SIZE = 128
 # Under the "places" scheme the root has a knot at each place, at a cost cubic in their number.
-MOST_PLACES, _FEWEST_VISITS = 600, 16
+_MOST_PLACES, _FEWEST_VISITS = 600, 16
+_LEAN_RECORDS: dict[str, Any] = {"knots": 16, "knot_growth": 1.3}
+# Their predictions have a knot for each place on each cut, if the places are this few.
+_MOST_PLACES_CUT_IN_TIME, _KNOTS_FOR_MORE_PLACES = 200, 48
 # Up to this many rows make one leaf, which is exact: in a fit, and in predictions.
 _EXACT_FIT, _EXACT_PREDICTION = 400, 1000
 # Up to this many rows a fit doubles its knots, for a rough kernel and for a smooth one.
@@ -83,32 +87,52 @@ class PartitionLayout:
             return replace(self, knots=2 * _DEFAULTS["flat"][0])
         return self
 
-    def for_long_records(self, X: np.ndarray) -> "PartitionLayout":
-        """An open layout under the "places" scheme, if a few places are seen at many times."""
-        if not self.is_open or self.time_dim is None or len(X) <= _EXACT_FIT:
-            return self
-        space = self.space_dims or np.delete(range(X.shape[1]), self.time_dim)
-        places = len(pd.DataFrame(X[:, list(space)]).drop_duplicates())
-        is_long = places <= MOST_PLACES and len(X) > _FEWEST_VISITS * places
-        return replace(self, knot_scheme="places") if is_long and len(space) else self
+    def for_long_records(self, X: np.ndarray, is_refined: bool) -> "PartitionLayout":
+        """An open layout under the "places" scheme, if a few places are seen at many times.
 
-    def prediction_knots(self, rows: int, is_smooth: bool, layers: int) -> int:
+        It can be leaner if it `is_refined` for predictions.
+        """
+        if not self._places_with_long_records(X):
+            return self
+        return replace(self, knot_scheme="places", **(_LEAN_RECORDS if is_refined else {}))
+
+    def prediction_knots(self, X: np.ndarray, is_smooth: bool, layers: int) -> int:
         """The knots of a finer partition for predictions, or 0 if the fit's own is to serve."""
-        if not self.is_open or rows <= _EXACT_FIT:
+        if not self.is_open or len(X) <= _EXACT_FIT:
             return 0
-        most = next((knots for size, knots in _PREDICTION_KNOTS.items() if rows <= size), 0)
+        if places := self._places_with_long_records(X):
+            return places if places <= _MOST_PLACES_CUT_IN_TIME else _KNOTS_FOR_MORE_PLACES
+        most = next((knots for size, knots in _PREDICTION_KNOTS.items() if len(X) <= size), 0)
         knots = most // (1 if is_smooth else 2) // max(layers, 1)
         usual = _DEFAULTS["flat" if self.time_dim is None else "slab"][0]
         return knots if knots > usual else 0
 
+    def _places_with_long_records(self, X: np.ndarray) -> int:
+        """How many there are, or 0 if the layout is not open or the data are of another kind."""
+        if not self.is_open or self.time_dim is None or len(X) <= _EXACT_FIT:
+            return 0
+        space = self.space_dims or np.delete(range(X.shape[1]), self.time_dim)
+        places = len(pd.DataFrame(X[:, list(space)]).drop_duplicates())
+        is_long = len(space) and places <= _MOST_PLACES and len(X) > _FEWEST_VISITS * places
+        return places if is_long else 0
+
     def finer(self, knots: int, rows: int) -> "PartitionLayout":
         """A layout with this many knots, in bands, which serve the gaps between data best."""
-        leaf_size = _EXACT_PREDICTION if rows <= _EXACT_PREDICTION else max(128, 16 * knots // 3)
-        kept = {
-            name: getattr(self, name) for name in ("geometry", "time_dim", "space_dims", "angle")
-        }
-        scheme = "places" if self.knot_scheme == "places" else "band"
-        return PartitionLayout(knots, leaf_size, knot_scheme=scheme, **kept)
+        if rows <= _EXACT_PREDICTION:
+            return self._with_only(knots, _EXACT_PREDICTION, "band")
+        if self.knot_scheme != "places":
+            return self._with_only(knots, max(_LEAF_SIZE, 16 * knots // 3), "band")
+        return self._with_only(knots, max(_LEAF_SIZE, 3 * knots), "places")
+
+    def for_patches(self) -> "PartitionLayout":
+        """A quick layout, for a first estimate from a part of the data."""
+        layout = self._with_only(None, _LEAF_SIZE, "boundary")
+        is_long = self.knot_scheme == "places"
+        return replace(layout, knot_scheme="places", **_LEAN_RECORDS) if is_long else layout
+
+    def _with_only(self, knots: int | None, leaf_size: int, scheme: str) -> "PartitionLayout":
+        axes = {k: getattr(self, k) for k in ("geometry", "time_dim", "space_dims", "angle")}
+        return PartitionLayout(knots, leaf_size, knot_scheme=scheme, **axes)
 
     def with_defaults(self, shape: str) -> "PartitionLayout":
         """The same layout with every open setting chosen."""
@@ -119,7 +143,7 @@ class PartitionLayout:
         return replace(
             self,
             knots=knots,
-            leaf_size=self.leaf_size or 128,
+            leaf_size=self.leaf_size or _LEAF_SIZE,
             neighbours=self.neighbours or ("all" if paper else math.ceil(3.6 * knots)),
             knot_growth=self.knot_growth or (1.0 if self.neighbours == "all" or paper else growth),
         )

@@ -14,7 +14,7 @@ from swath.garbage import collection_paused
 from swath.geometry.cells import Metric, among_least, box_distance
 from swath.geometry.chart import Chart, as_locations
 from swath.geometry.cuts import FEW_TIMES, Cutter, Node
-from swath.geometry.knots import BoundaryKnots, FillingKnots
+from swath.geometry.knots import BoundaryKnots, FillingKnots, PlaceKnots
 from swath.geometry.layout import PartitionLayout
 
 # How many nodes choose their inherited knots in one array operation.
@@ -107,18 +107,22 @@ def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map)
     layout = layout.with_defaults(_shape(chart, metric))
     positions, rng = metric.positions(points), np.random.default_rng(layout.shift)
 
-    placer: BoundaryKnots | FillingKnots
-    if layout.is_on_cuts:
-        placer = BoundaryKnots(metric, points, positions, layout.knot_scheme == "band")
-        cutter = Cutter(layout, chart, metric, rng, placer.add)
-        (nodes, order), _ = mapper(call, [partial(cutter.cut, positions), placer.index_places])
-        knots, counts = placer.place(order, mapper)
+    places = _places_as_knots(layout, metric, points)
+    if layout.is_on_cuts and places is None:
+        on_cuts = BoundaryKnots(metric, points, positions, layout.knot_scheme == "band")
+        cutter = Cutter(layout, chart, metric, rng, on_cuts.add)
+        (nodes, order), _ = mapper(call, [partial(cutter.cut, positions), on_cuts.index_places])
+        knots, counts = on_cuts.place(order, mapper)
     else:
-        wanted = points[:, :0] if layout.knot_scheme == "cube" else None
-        if layout.prediction_sites is not None:
-            wanted = chart.points(layout.prediction_sites)
-        placer = FillingKnots(metric, points, wanted, rng)
-        nodes, order = Cutter(layout, chart, metric, rng, placer.add).cut(positions)
+        placer: FillingKnots | PlaceKnots
+        if places is None:
+            placer = FillingKnots(metric, points, _wanted_as_knots(layout, chart, points), rng)
+        else:
+            # A stretch of time needs the knots at its two ends, however long it is.
+            layout = replace(layout, neighbours=2 * places.shape[1], knot_growth=1.0)
+            placer = PlaceKnots(metric, places)
+        cutter = Cutter(layout, chart, metric, rng, placer.add, in_time_alone=places is not None)
+        nodes, order = cutter.cut(positions)
         knots = np.hstack([points[:, :0], *placer.knots])
         counts = np.array([each.shape[1] for each in placer.knots], dtype=int)
 
@@ -127,6 +131,25 @@ def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map)
     knot_positions = np.ascontiguousarray(metric.positions(sites[:, len(order) :]))
     choose = partial(_links, positions, knot_positions)
     return Partition(layout, chart, metric, _regions(nodes, starts, choose, mapper), order, sites)
+
+
+def _wanted_as_knots(
+    layout: PartitionLayout, chart: Chart, points: np.ndarray
+) -> np.ndarray | None:
+    """The "cube" scheme's prediction sites, which may be none."""
+    if layout.prediction_sites is not None:
+        return chart.points(layout.prediction_sites)
+    return points[:, :0] if layout.knot_scheme == "cube" else None
+
+
+def _places_as_knots(
+    layout: PartitionLayout, metric: Metric, points: np.ndarray
+) -> np.ndarray | None:
+    """A point at each place, if the "places" scheme has enough knots to cut in time alone."""
+    if layout.knot_scheme != "places" or metric.times is None:
+        return None
+    first = np.unique(points[: metric.space_axes], axis=1, return_index=True)[1]
+    return points[:, first] if len(first) <= (layout.knots or 0) else None
 
 
 def _shape(chart: Chart, metric: Metric) -> str:

@@ -77,7 +77,7 @@ def mra():
 
 @pytest.fixture(scope="module")
 def small():
-    return swath.MRAModel("z ~ height", image(24), **MRA).fit("ehm", **QUIET)
+    return swath.MRAModel("z ~ height", image(24), prediction_knots=0, **MRA).fit("ehm", **QUIET)
 
 
 @pytest.fixture

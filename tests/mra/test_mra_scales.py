@@ -128,7 +128,24 @@ def test_a_lasting_field_is_exact_at_places_seen_many_times():
     kernel = Kernel([Term(2.0, [Factor("matern12", (0, 1), 0.3)])])
     K = 2 * np.exp(-cdist(X[:, :2], X[:, :2]) / 0.3)
     y = np.linalg.cholesky(K + NOISE * np.eye(len(K))) @ rng.normal(size=len(K))
-    layout = PartitionLayout(time_dim=2).for_long_records(X)
+    layout = PartitionLayout(time_dim=2).for_long_records(X, is_refined=True)
     assert layout.knot_scheme == "places"
     posterior = Posterior(MRASolver(X, layout, kernel=kernel), kernel, y, NOISE)
     assert posterior.log_likelihood == pytest.approx(condition(K, y, NOISE)[0], abs=1e-3)
+
+
+def test_a_long_gap_in_a_stations_record_is_filled_as_by_exact_kriging():
+    rng, places, days = np.random.default_rng(4), 30, 60
+    X = np.c_[np.tile(rng.uniform(size=(places, 2)), (days, 1)), np.repeat(np.arange(days), places)]
+    hidden = (np.arange(len(X)) % places < 3) & (np.abs(X[:, 2] - 30) < 12)
+    X, n = np.vstack([X[~hidden], X[hidden]]), np.sum(~hidden)
+    in_space = np.exp(-cdist(X[:, :2], X[:, :2]) / 0.3)
+    K = in_space * (2 + np.exp(-cdist(X[:, 2:], X[:, 2:]) / 6))
+    y = np.linalg.cholesky(K[:n, :n] + NOISE * np.eye(n)) @ rng.normal(size=n)
+    field = cov.Matern12(3, ls=0.3, active_dims=[0, 1])
+    with pm.Model():
+        gp = swath.gp.MRA(cov_func=2 * field + field * cov.Matern12(3, ls=6, active_dims=[2]))
+        gp.marginal_likelihood("y", X=X[:n], y=y, sigma=NOISE**0.5)
+        found = gp.predict(X[n:], diag=True)
+    _, mean, covariance = condition(K, y, NOISE)
+    np.testing.assert_allclose(found, (mean, np.diag(covariance)), atol=1e-4)

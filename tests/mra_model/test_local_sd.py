@@ -69,6 +69,11 @@ def test_it_is_saved_and_its_basis_serves_part_of_the_data(data, fit, tmp_path):
     assert elsewhere._hierarchy.local_sd.basis.centres[:, 0].min() > 40
 
 
+def test_fixing_the_parameters_keeps_the_model_that_they_describe(data):
+    known = {"field_sd": 1.0, "range": 0.1, "noise_sd": 0.2}
+    assert not swath.MRAModel("z ~ 1", data[0], coords=XY, priors=known).pymc_model.free_RVs
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_stationary_data_keep_a_stationary_model(seed):
     model = swath.MRAModel("z ~ 1", simulate(1500, lambda table: 1.0, seed=seed), coords=XY)

@@ -428,11 +428,12 @@ class MRA:
             kernel=self.kernel,
             everywhere=everywhere,
         )
-        layout = layout if areas else layout.for_long_records(locations)
-        is_cheap = is_gaussian and areas is None
-        solver = on(layout.for_few_rows(rows, self.kernel.is_smooth) if is_cheap else layout)
         if (knots := self._prediction_knots) is None and areas is None:
             knots = self.kernel.prediction_knots(layout, translation.X)
+        if areas is None:
+            layout = layout.for_long_records(locations, bool(knots))
+            layout = layout.for_few_rows(rows, self.kernel.is_smooth) if is_gaussian else layout
+        solver = on(layout)
         # The weights of a latent field belong to one partition.
         self._finer = partial(on, layout.finer(knots, rows)) if knots and not everywhere else None
         for factor in self.kernel.factors:

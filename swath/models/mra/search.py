@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from swath.geometry.layout import PartitionLayout
 from swath.inference.mode import Mode
 from swath.inference.objective import Objective, Start
 from swath.models.mra.hierarchy import MRAHierarchy
@@ -35,20 +34,14 @@ def first_estimate(hierarchy: MRAHierarchy, given: Start) -> Objective:
             return objective
         mode, share = _best_mode(objective, guesses), 1.0
     else:
-        shared = {k: getattr(hierarchy.layout, k) for k in ("geometry", "time_dim", "angle")}
-        scheme = "places" if hierarchy.layout.knot_scheme == "places" else "boundary"
-        knots = hierarchy.layout.knots if hierarchy.time else None
         with pm.Model(coords={"obs": np.flatnonzero(patches)}, model=None) as model:
-            hierarchy.observe(
-                patches,
-                PartitionLayout(knots, leaf_size=128, knot_scheme=scheme, **shared),
-                flat=True,
-            )
+            hierarchy.observe(patches, hierarchy.layout.for_patches(), flat=True)
         mode, share = _best_mode(Objective(model, start=guesses[0]), guesses), patches.mean()
     if mode.problem or mode.root is None:
         return objective
-    is_exact = hierarchy.gaussian or held
-    return objective.at(mode.point, _sharpened(mode.root, share) if is_exact else mode.root)
+    # The search under expectation propagation scales its root by its first step.
+    needs_scale = hierarchy.gaussian or held
+    return objective.at(mode.point, _sharpened(mode.root, share) if needs_scale else mode.root)
 
 
 def _sharpened(root: np.ndarray, share: float) -> np.ndarray:

@@ -18,7 +18,7 @@ from swath.models.mra.inputs import KernelInputs
 from swath.models.mra.kernel import Component, locations, parameter_names, parse_kernel
 from swath.models.mra.local_sd import VARIATION, LocalSd, shows_variation, surface_basis
 from swath.models.mra.measurement import GaussianNoise, Measurement
-from swath.models.priors import Default, check_priors
+from swath.models.priors import Default, check_priors, is_fixed
 from swath.results.fittable import Fittable
 
 # Data that are not Gaussian take many passes. On an image these make each a quarter cheaper.
@@ -57,18 +57,23 @@ def mra_hierarchy(
     calibration = measurement if isinstance(measurement, Calibration) else None
     gaussian = isinstance(calibration.inner if calibration else measurement, GaussianNoise)
     text = defaults.default_kernel(observed, times, gaussian) if kernel is None else kernel
+    # Whoever fixes a parameter has a model in mind, to which no others should be added.
+    fixes = any(is_fixed(x) for name, x in (priors or {}).items() if name != "coefficients")
     if anisotropic is None:
         two_scales = kernel is None and text == defaults.SPACE_KERNEL
         anisotropic = bool(angle) or (two_scales and len(model.coords) == 2)
     if skewed is None:
-        skewed = anisotropic and angle is None and defaults.has_directions(observed, geometry)
+        is_open = angle is None and not fixes
+        skewed = anisotropic and is_open and defaults.has_directions(observed, geometry)
     elif skewed and not (anisotropic and len(model.coords) == 2):
         raise ValueError("skewed=True needs two coordinates, and anisotropic=True.")
     if angle is None:
         angle = defaults.default_angle(rough, geometry, times) if anisotropic else 0.0
     if nonstationary is None:
-        is_plain = kernel is None and gaussian and not (calibration or observed.shapes or time)
-        nonstationary = ["space"] * (is_plain and shows_variation(rough, model.design, geometry))
+        is_plain = gaussian and not (calibration or observed.shapes or time)
+        is_open = is_plain and kernel is None and not fixes
+        nonstationary = ["space"] * (is_open and shows_variation(rough, model.design, geometry))
+
     own = parse_kernel(text, bool(time), model.layout.formula.groups)
     own = [each.skewed() for each in own] if skewed else own
     local_sd = None
@@ -80,43 +85,31 @@ def mra_hierarchy(
     inputs = KernelInputs(components, observed, time, calibration.columns if calibration else {})
     inputs.check(model.layout.inputs, "noise_sd" in measurement.names)
     X = inputs.of(observed)
-    names = parameter_names(components) + measurement.names
-    sds = [component.sd_name for component in components]
-    effects = ["coefficients", BIAS] if calibration else ["coefficients"]
+    shifts = whole_number("shifts", shifts)
+    splits = None if splits is None else tuple(splits)
+    layout = _layout(model, inputs, X, gaussian, angle=angle, splits=splits, **partition)
+    finer = _prediction_knots(check_prediction_knots(prediction_knots), shifts, layout, inputs, X)
+    if not observed.shapes:
+        layout = layout.for_long_records(X, bool(finer))
+        layout = layout.for_few_rows(len(X), inputs.form.is_smooth) if gaussian else layout
+
+    skews = [c.spatial.skew_name for c in own if c.spatial and c.spatial.skew_name]
     with double_precision():
-        further = {name: defaults.skew_prior() for name in names if name.startswith("skew")}
+        further = {name: defaults.skew_prior() for name in skews}
         further |= local_sd.defaults() if local_sd else {}
-    names = list(dict.fromkeys([*names, *further]))
-    known = [name for name in names + effects if not (local_sd and name in local_sd.weights)]
-    signed = [*signed, BIAS, *(name for name in further if name != VARIATION)]
-    model.priors = check_priors(priors, known, signed=signed, may_vanish=sds)
+    names = list(dict.fromkeys([*parameter_names(components), *measurement.names, *further]))
+    effects = ["coefficients", BIAS] if calibration else ["coefficients"]
+    model.priors = check_priors(
+        priors,
+        [name for name in names + effects if not (local_sd and name in local_sd.weights)],
+        signed=[*signed, BIAS, *(name for name in further if name != VARIATION)],
+        may_vanish=[component.sd_name for component in components],
+    )
     if callable(model.priors.get(VARIATION)):
         raise ValueError(f"The prior for {VARIATION!r} must be a distribution or a number.")
-
-    gaps = None
-    if partition.get("knot_scheme") == "cube":
-        frame = model.data[~model.is_observed & model.layout.usable(model.data)]
-        gaps = inputs.of(model.layout.rows(frame)) if len(frame) else None
-    if not gaussian and not time and len(observed) > _MOST_ROWS_ON_THE_FULL_LAYOUT:
-        partition |= {name: partition.get(name) or value for name, value in _LEAN_LAYOUT.items()}
-    layout = PartitionLayout(
-        geometry=geometry,
-        time_dim=X.shape[1] - 1 if time else None,
-        space_dims=inputs.columns["space", None] if inputs.extras or inputs.scaled else None,
-        splits=None if splits is None else tuple(splits),
-        prediction_sites=gaps,
-        angle=angle,
-        **partition,
-    )
-    layout = layout if observed.shapes else layout.for_long_records(X)
-    shifts, finer = whole_number("shifts", shifts), check_prediction_knots(prediction_knots)
-    if finer and shifts > 1:
-        raise ValueError("shifts= and prediction_knots= both remove seams. Give one of the two.")
-    if finer is None:
-        is_plain = shifts == 1 and not observed.shapes
-        finer = inputs.form.prediction_knots(layout, inputs.padded(X)) if is_plain else 0
-    if gaussian and not observed.shapes:
-        layout = layout.for_few_rows(len(X), inputs.form.is_smooth)
+    for name in skews:
+        if is_fixed(skew := model.priors.get(name, 0.0)) and not abs(skew) < 1:
+            raise ValueError(f"priors= fixes {name} at {skew}, but it must lie between -1 and 1.")
     spread = image_spread or defaults.residual_spread(rough, model.design)
     spread = max(spread, measurement.least_spread)
     medians = inputs.medians(defaults.prior_medians(own, rough, spread, geometry, times))
@@ -156,6 +149,34 @@ def mra_hierarchy(
     return hierarchy
 
 
+def _layout(
+    model: Fittable, inputs: KernelInputs, X: np.ndarray, gaussian: bool, **partition: Any
+) -> PartitionLayout:
+    gaps = None
+    if partition.get("knot_scheme") == "cube":
+        frame = model.data[~model.is_observed & model.layout.usable(model.data)]
+        gaps = inputs.of(model.layout.rows(frame)) if len(frame) else None
+    if not gaussian and not inputs.time and len(X) > _MOST_ROWS_ON_THE_FULL_LAYOUT:
+        partition |= {name: partition.get(name) or value for name, value in _LEAN_LAYOUT.items()}
+    return PartitionLayout(
+        geometry=model.geometry,
+        time_dim=X.shape[1] - 1 if inputs.time else None,
+        space_dims=inputs.columns["space", None] if inputs.extras or inputs.scaled else None,
+        prediction_sites=gaps,
+        **partition,
+    )
+
+
+def _prediction_knots(
+    given: int | None, shifts: int, layout: PartitionLayout, inputs: KernelInputs, X: np.ndarray
+) -> int:
+    if given and shifts > 1:
+        raise ValueError("shifts= and prediction_knots= both remove seams. Give one of the two.")
+    if given is not None or shifts > 1 or inputs.observed.shapes:
+        return given or 0
+    return inputs.form.prediction_knots(layout, inputs.padded(X))
+
+
 def _local_sd(
     model: Fittable,
     measurement: Measurement,
@@ -178,5 +199,6 @@ def _local_sd(
     if not (has_noise and isinstance(noise, GaussianNoise)):
         return local_sd, measurement
     noise = replace(noise, local=local_sd.of_noise)
-    is_calibration = isinstance(measurement, Calibration)
-    return local_sd, replace(measurement, inner=noise) if is_calibration else noise  # type: ignore[type-var]
+    if isinstance(measurement, Calibration):
+        return local_sd, replace(measurement, inner=noise)
+    return local_sd, noise

@@ -144,7 +144,7 @@ class Kernel:
         if any(factor.period is not None for factor in self.factors):
             return 0
         chart = Chart.fit(X[:1], layout.geometry, layout.time_dim, layout.space_dims)
-        return layout.prediction_knots(len(X), self.is_smooth, len(self.layers(chart)))
+        return layout.prediction_knots(X, self.is_smooth, len(self.layers(chart)))
 
     def layers(self, chart: Chart, at_places: bool = False) -> tuple[Layer, ...]:
         """The terms that can share knots. There are none if ordinary knots serve every term.
