@@ -140,3 +140,14 @@ def test_what_patterns_cannot_go_with_is_refused_by_name_or_left_to_the_kernel(
 def test_too_many_patterns_are_refused(stack):
     with pytest.raises(ValueError, match=r"at least 30 images.*fewer patterns"):
         swath.MRAModel("z ~ 1", stack[1], coords=XY, time="time", patterns=15)
+
+
+def test_a_covariate_with_another_effect_broadly_than_locally_does_not_spoil_a_large_gap(
+    stack,
+):
+    truth, _, _ = stack
+    detail = xr.DataArray(np.random.default_rng(1).normal(size=(20, 20)), dims=("y", "x"))
+    truth = (truth + detail - truth.x)[:8].to_dataset(name="z").assign(height=detail + truth.x)
+    seen = truth.assign(z=truth["z"].where((truth.time != truth.time[2]) | (truth.x < 8)))
+    fit = swath.MRAModel("z ~ height", seen, coords=XY, time="time").fit("ehm", **QUIET)
+    assert abs((fit.predict()["mean"] - truth["z"])[2, :, 15:].mean()) < 1

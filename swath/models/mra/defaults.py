@@ -63,12 +63,19 @@ def _in_images(times: np.ndarray) -> bool:
     return len(times) >= _FEWEST_POINTS_IN_AN_IMAGE * len(np.unique(times))
 
 
-def trend_residuals(rows: Rows, design: Design) -> np.ndarray:
-    """The response less a least-squares trend."""
-    y = rows.y - rows.y.mean() * design.has_intercept
+def least_squares(rows: Rows, design: Design) -> np.ndarray:
+    """The coefficients of a least-squares trend."""
+    centre = rows.y.mean() * design.has_intercept
     covariates = design.standardised(rows.design)
-    trend = np.linalg.lstsq(covariates.T @ covariates, covariates.T @ y, rcond=1e-10)[0]
-    return y - covariates @ trend
+    gram, projected = covariates.T @ covariates, covariates.T @ (rows.y - centre)
+    coefficients = design.unstandardise @ np.linalg.lstsq(gram, projected, rcond=1e-10)[0]
+    coefficients[:1] += centre
+    return coefficients
+
+
+def trend_residuals(rows: Rows, design: Design) -> np.ndarray:
+    """The response less that trend."""
+    return rows.y - rows.design @ least_squares(rows, design)
 
 
 def residual_spread(rows: Rows, design: Design) -> float:

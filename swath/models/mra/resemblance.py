@@ -149,8 +149,16 @@ class Resemblance:
 
     def patterns_at(self, points: np.ndarray) -> np.ndarray:
         """The principal patterns, as (point, pattern)."""
-        principal = self.patterns.mean @ self.principal_axes
-        return self._interpolated(principal, self._images_seen > 0, points)[0]
+        return self.at_points(self.patterns.mean @ self.principal_axes, points)
+
+    def local_means(self, columns: np.ndarray) -> np.ndarray:
+        """Of columns with a value at each place: what is left without their finest detail."""
+        return columns - _detail(self._bumps[0], columns, self._images_seen > 0)
+
+    def at_points(self, columns: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Such columns, at any places."""
+        centre = columns.mean(axis=0)
+        return centre + self._interpolated(columns - centre, self._images_seen > 0, points)[0]
 
     def _errors(self, images: Any, patterns: np.ndarray) -> np.ndarray:
         """At each place, of one image or of an image for each."""

@@ -79,11 +79,26 @@ class ImageTimes:
         return np.append(relative, np.sqrt(np.mean(relative**2)))
 
 
+@dataclass(frozen=True, eq=False)
+class LastingCovariates:
+    """The formula's columns that differ between places and not between times.
+
+    The patterns were learned around their least-squares `coefficients`. A field with a long range
+    lets the detail alone decide a coefficient, which would then undo the patterns' broad shape.
+    So their `local_means` keep those coefficients, and only the rest of each column is fitted.
+    """
+
+    columns: np.ndarray
+    local_means: np.ndarray
+    coefficients: np.ndarray
+
+
 @dataclass(eq=False, kw_only=True)
 class StackHierarchy(MRAHierarchy):
     """`X`, the kernel and the layout are those of one image's field, in space alone."""
 
     images: ImageTimes
+    lasting: LastingCovariates
 
     def observe(
         self, chosen: slice | np.ndarray, layout: PartitionLayout, flat: bool = False
@@ -124,8 +139,14 @@ class StackHierarchy(MRAHierarchy):
 
     def image_rows(self, rows: Rows, time: float) -> tuple[ImageRows, Columns]:
         """Some rows as the solver takes them at this time, and the columns that they come from."""
-        columns = self.resemblance.at(time, embed(rows.xy, self.geometry))
-        shared = np.hstack([self.covariates(rows), columns.shared])
+        points, lasting = embed(rows.xy, self.geometry), self.lasting
+        columns, covariates = self.resemblance.at(time, points), self.covariates(rows)
+        if len(lasting.columns):
+            broad = self.resemblance.at_points(lasting.local_means, points)
+            covariates = covariates - broad @ self.coefficients.root[lasting.columns]
+            kept = broad @ (lasting.coefficients - self.coefficients.mean[lasting.columns])
+            columns = columns._replace(expected=columns.expected + kept)
+        shared = np.hstack([covariates, columns.shared])
         return ImageRows(time, rows.xy, shared, columns.own), columns
 
     @cached_property
@@ -134,8 +155,7 @@ class StackHierarchy(MRAHierarchy):
         result = np.array([self.known_mean(self.observed), np.zeros(len(self.observed))])
 
         def add(members: np.ndarray) -> None:
-            points = embed(self.observed.xy[members], self.geometry)
-            columns = self.resemblance.at(self.times[members[0]], points)
+            columns = self.image_rows(self.observed[members], self.times[members[0]])[1]
             result[:, members] += columns.expected, columns.variance
 
         map_threads(add, by_time(self.times))

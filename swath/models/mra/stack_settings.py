@@ -21,10 +21,11 @@ from swath.models.mra.stack_hierarchy import (
     POWER,
     STACK_PARAMETERS,
     ImageTimes,
+    LastingCovariates,
     StackHierarchy,
     stack_defaults,
 )
-from swath.models.priors import check_priors, is_fixed
+from swath.models.priors import check_priors, gaussian_prior, is_fixed
 from swath.results.fittable import Fittable
 
 # Stations are fewer. There the map between them matters, which a kernel gives and patterns do not.
@@ -144,17 +145,21 @@ def stack_hierarchy(
 ) -> StackHierarchy:
     """This also checks `priors`, and sets them on `model`."""
     observed, priors, time = model.observed, dict(priors or {}), str(model.time)
-    residuals = defaults.trend_residuals(observed, model.design)
-    known: Any = priors.get("coefficients")
-    if is_fixed(known) and np.size(known) in (
-        1,
-        len(model.design.names),
-    ):
-        residuals = observed.y - (observed.design * known).sum(axis=1)
+    trend, known = defaults.least_squares(observed, model.design), priors.get("coefficients")
+    if is_fixed(known):
+        trend = gaussian_prior("coefficients", known, len(trend))[0]
     cells, are_days = _Cells.of(model), is_dates(observed.frame[time])
-    points, values = embed(cells.places, model.geometry), cells.matrix(residuals)
+    points, values = (
+        embed(cells.places, model.geometry),
+        cells.matrix(observed.y - observed.design @ trend),
+    )
     resemblance = Resemblance.learn(cells.times, points, values, count, are_days, learned)
 
+    by_place = np.empty((len(points), len(trend)))
+    by_place[cells.place] = observed.design
+    lasts = (by_place[cells.place] == observed.design).all(axis=0) & (np.ptp(by_place, axis=0) > 0)
+    local_means = resemblance.local_means(by_place[:, lasts])
+    lasting = LastingCovariates(np.flatnonzero(lasts), local_means, trend[lasts])
     images = ImageTimes(observed, time, resemblance)
     own = {name: priors.pop(name) for name in STACK_PARAMETERS if name in priors}
     field = {"kernel": settings["kernel"] or defaults.SPACE_KERNEL, "nonstationary": ()}
@@ -182,4 +187,4 @@ def stack_hierarchy(
     parts = {each.name: getattr(alone, each.name) for each in fields(alone)}
     with double_precision():
         parts["defaults"] = alone.defaults | stack_defaults(resemblance)
-    return StackHierarchy(model, **parts | {"time": time}, images=images)
+    return StackHierarchy(model, **parts | {"time": time}, images=images, lasting=lasting)
