@@ -1,5 +1,6 @@
 """Predicting onto a grid piece by piece, into a Zarr store."""
 
+import gc
 import itertools
 import math
 import os
@@ -69,6 +70,7 @@ def stream_to_zarr(
                         warnings.filterwarnings("ignore", ".* left out or left as NaN", DataWarning)
                         writer.write(predict(part), region)
                 writer.write_coords((table.grid or cells).coords, region)
+                gc.collect(1)  # formulaic leaves each design matrix in a reference cycle
                 tick()
         if not complete:
             raise ValueError("There is no complete cell to predict at. Give at least one.")

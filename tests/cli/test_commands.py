@@ -227,3 +227,17 @@ def test_masked_cells_are_left_empty_by_fit_and_predict(swath_command, scene):
         result = swath_command(f"{command} --out filled.nc --quiet")
         assert (result.status, result.err) == (0, "")
         assert (xr.load_dataset("filled.nc")["mean"].notnull() == data["sea"]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "parameter"),
+    [("--patterns 1", "loading_sd"), ("--nonstationary --leaf-size 64", "sd_variation")],
+)
+def test_patterns_and_varying_sds_are_fitted_and_saved(swath_command, scene, options, parameter):
+    rng = np.random.default_rng(0)
+    days = [scene[:16, :16] + rng.normal(size=(16, 16)) for _ in range(4)]
+    xr.concat(days, xr.Variable("day", range(4))).rename("temp").to_netcdf("stack.nc")
+    fit = "fit stack.nc --formula 'temp ~ 1' --time day --kernel 'matern12(space)' --method ehm"
+    done = swath_command(f"{fit} {options} --save fit.nc")
+    assert done.status == 0, done.err
+    assert parameter in done.out and parameter in swath.load("fit.nc").summary().index

@@ -77,7 +77,7 @@ def mra():
 
 @pytest.fixture(scope="module")
 def small():
-    return swath.MRAModel("z ~ height", image(24), prediction_knots=0, **MRA).fit("ehm", **QUIET)
+    return swath.MRAModel("z ~ height", image(24), **MRA).fit("ehm", **QUIET)
 
 
 @pytest.fixture
@@ -133,6 +133,24 @@ def test_footprints_and_sensors_give_the_local_fit(client):
     fine = image(84)
     data = {"fine": fine, "coarse": fine["z"].coarsen(x=12, y=12).mean() + 1}
     model = swath.MRAModel("z ~ height", data, gain=True, footprint_nodes=16, **MRA)
+    local = model.fit("ehm", **BRIEF)
+    assert_same_fit(model.fit("ehm", client=client, **BRIEF).idata, local.idata)
+    assert_same(local.predict(client=client), local.predict())
+
+
+def test_a_stack_gives_the_local_fit(client, monkeypatch):
+    monkeypatch.setattr("swath.solvers.mra.blocks.SUBTREE_ROWS", (100, 200))
+    stack = xr.concat([image(20, seed)["z"] for seed in range(4)], xr.Variable("time", range(4)))
+    known = dict.fromkeys(("level_sd", "loading_sd", "detail_sd", "time_range", "range"), 1.0)
+    model = swath.MRAModel("z ~ 1", stack, time="time", patterns=1, priors=known, **MRA)
+    local = model.fit("ehm", **BRIEF)
+    assert_same_fit(model.fit("ehm", client=client, **BRIEF).idata, local.idata)
+    assert_same(local.predict(client=client), local.predict())
+
+
+def test_varying_sds_give_the_local_fit(client, monkeypatch):
+    monkeypatch.setattr("swath.solvers.mra.blocks.SUBTREE_ROWS", (100, 200))
+    model = swath.MRAModel("z ~ 1", image(22), nonstationary=True, **MRA)
     local = model.fit("ehm", **BRIEF)
     assert_same_fit(model.fit("ehm", client=client, **BRIEF).idata, local.idata)
     assert_same(local.predict(client=client), local.predict())

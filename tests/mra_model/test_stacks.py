@@ -1,14 +1,17 @@
 """Stacks of images with learned patterns."""
 
+import pickle
 import warnings
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import swath
+from swath.inference.objective import interpreted_mode
 
 XY, QUIET = ("x", "y"), {"progressbar": False, "random_seed": 0}
 MISSING = 9
@@ -95,7 +98,7 @@ def test_an_images_own_values_do_not_enter_its_columns(fit):
     changed = type(resemblance)(
         resemblance.times, resemblance.places, values, resemblance.factors, True
     )
-    before, after = (each.at(each.times[3], each.places) for each in (resemblance, changed))
+    before, after = (each.at(each.times[3], each.places.points) for each in (resemblance, changed))
     np.testing.assert_allclose(np.column_stack(before[:3]), np.column_stack(after[:3]), atol=1e-6)
 
 
@@ -151,3 +154,17 @@ def test_a_covariate_with_another_effect_broadly_than_locally_does_not_spoil_a_l
     seen = truth.assign(z=truth["z"].where((truth.time != truth.time[2]) | (truth.x < 8)))
     fit = swath.MRAModel("z ~ height", seen, coords=XY, time="time").fit("ehm", **QUIET)
     assert abs((fit.predict()["mean"] - truth["z"])[2, :, 15:].mean()) < 1
+
+
+def test_pymcs_pointwise_density_is_the_fits_and_the_fit_pickles(fit):
+    fit = pickle.loads(pickle.dumps(fit))
+    with pytest.warns(UserWarning, match="one draw"):
+        ours = fit.compute_log_likelihood()["log_likelihood"]["z"].copy()
+    theirs = pm.compute_log_likelihood(
+        fit.idata,
+        model=fit.model.pymc_model,
+        extend_inferencedata=False,
+        progressbar=False,
+        compile_kwargs={"mode": interpreted_mode()},
+    )
+    np.testing.assert_allclose(theirs["z"], ours, atol=1e-6)

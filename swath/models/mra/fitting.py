@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Mapping
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -45,10 +44,9 @@ def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) ->
     with visiting({}) as visit:
         idata = _estimate(hierarchy, method, rng, **options)
     if isinstance(hierarchy, StackHierarchy):  # its columns are made of the data themselves
-        for group, name in product(
-            (idata, idata["posterior"]), ("log_evidence", "log_evidence_se")
-        ):
-            group.attrs.pop(name, None)
+        for name in "log_evidence", "log_evidence_se":
+            idata.attrs.pop(name, None)
+            idata["posterior"].attrs.pop(name, None)
     for law, end in visit.ends.items():
         if isinstance(law.likelihood, FamilyLikelihood) and law.solver.size == len(hierarchy.X):
             # Predictions start from these, which saves them most of their passes.
@@ -73,9 +71,8 @@ def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: A
     mode = joint_mode(objective, surfaces, steps, options["progressbar"])
     if method == "bhm":
         return _by_method(hierarchy, mode.of_everything(), method, rng, search=False, **options)
-    return _with_weights(
-        _by_method(hierarchy, mode.of_the_rest(), method, rng, **options), mode, rng
-    )
+    idata = _by_method(hierarchy, mode.of_the_rest(), method, rng, **options)
+    return _with_weights(idata, mode, rng)
 
 
 def _by_method(
@@ -120,6 +117,7 @@ def _with_weights(idata: xr.DataTree, mode: JointMode, rng: Generator) -> xr.Dat
     idata.attrs["evaluations"] += mode.evaluations
     if "log_evidence" in idata.attrs:
         idata.attrs["log_evidence"] += mode.log_volume
+        idata["posterior"].attrs["log_evidence"] = idata.attrs["log_evidence"]
     return record_verdict(idata, [mode.problem, idata.attrs["problems"]]) if mode.problem else idata
 
 

@@ -12,20 +12,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
-from swath.geometry.surface_basis import bisquares_at
+from swath.geometry.image_places import BROAD, FINE, ImagePlaces
 from swath.solvers.stack.patterns import Factors, Patterns
 
 #: How many of `Columns.shared` there are.
 SHARED_COLUMNS = 5
 
 # Saved fits keep only the factors, so a change to these numbers would change what they predict.
-_DETAILS_IN_SPACINGS = (3.0, 12.0)
 _CARRIED_OVER_A_STEP = 0.7
 _YEAR, _FEWEST_YEARS, _FEWEST_IMAGES_FOR_A_SEASON, _HARMONICS = 365.25, 1.5, 24, 2
-_NEIGHBOURS = 8
 _PRIOR_PLACES = 30
 
 
@@ -46,10 +42,10 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Resemblance:
-    """`values` is (time, place) with NaN in the gaps. `places` are where `embed` puts them."""
+    """`values` is (time, place) with NaN in the gaps."""
 
     times: np.ndarray
-    places: np.ndarray
+    places: ImagePlaces
     values: np.ndarray
     factors: Factors
     are_days: bool
@@ -69,7 +65,7 @@ class Resemblance:
         mark, own = known.pop("mark", None), _mark(values, count)
         is_same = mark is not None and np.allclose(mark, own, rtol=1e-9, atol=0)
         factors = Factors(**known) if is_same else Factors.fit(values, count)
-        return cls(times, places, values, factors, are_days)
+        return cls(times, ImagePlaces(places), values, factors, are_days)
 
     def as_argument(self) -> dict[str, Any]:
         """What a saved fit must keep, so that EM need not give the same again."""
@@ -109,13 +105,10 @@ class Resemblance:
         for image, values in enumerate(self.values):
             patterns, seen = self.patterns.without(image), np.isfinite(values)
             errors = np.nan_to_num(self._errors(image, patterns))[:, None]
-            squares[image] = np.sum(
-                np.hstack([errors, _detail(self._bumps[0], errors, seen)])[seen] ** 2, 0
-            )
+            both = np.hstack([errors, self.places.detail(errors, seen, FINE)])
+            squares[image] = np.sum(both**2, axis=0)
         counts = np.isfinite(self.values).sum(axis=1, keepdims=True)
-        typical = np.maximum(
-            np.median(squares / counts, axis=0), 1e-6 * self.factors.variances.min()
-        )
+        typical = np.maximum(np.median(squares / counts, axis=0), self._tiny)
         variances = (squares + _PRIOR_PLACES * typical) / (counts + _PRIOR_PLACES)
         return variances.prod(axis=1) ** 0.25
 
@@ -127,12 +120,13 @@ class Resemblance:
             patterns = self.patterns.without(image)
             others = others - np.isfinite(self.values[image])
         level, *usual = self.usual_loadings(np.array([time]))[0]
-        known, (fine, broad) = others > 0, self._bumps
+        known = others > 0
         whole = patterns @ self.loading_root[1:, 1:]
         guesses = np.column_stack([patterns @ usual, self._carried(time, patterns)])
-        details = _detail(fine, np.hstack([guesses, whole]), known)
-        table = np.hstack([guesses, _detail(broad, guesses, known), details, whole])
-        table, doubt = self._interpolated(table, known, points)
+        broad = self.places.detail(guesses, known, BROAD)
+        fine = self.places.detail(np.hstack([guesses, whole]), known, FINE)
+        table = np.hstack([guesses, broad, fine, whole])
+        table, doubt = self.places.kriged(table, known, points, self._length)
         expected, shared, details, whole = np.hsplit(table, [1, 1 + SHARED_COLUMNS, -self.count])
         own = np.column_stack([np.ones(len(points)), whole, details])
         return Columns(level + expected[:, 0], own, shared, doubt * self._shared_variance)
@@ -153,55 +147,32 @@ class Resemblance:
 
     def local_means(self, columns: np.ndarray) -> np.ndarray:
         """Of columns with a value at each place: what is left without their finest detail."""
-        return columns - _detail(self._bumps[0], columns, self._images_seen > 0)
+        return columns - self.places.detail(columns, self._images_seen > 0, FINE)
 
     def at_points(self, columns: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Such columns, at any places."""
-        centre = columns.mean(axis=0)
-        return centre + self._interpolated(columns - centre, self._images_seen > 0, points)[0]
+        centre, known = columns.mean(axis=0), self._images_seen > 0
+        return centre + self.places.kriged(columns - centre, known, points, self._length)[0]
 
     def _errors(self, images: Any, patterns: np.ndarray) -> np.ndarray:
         """At each place, of one image or of an image for each."""
-        fitted = self.factors.levels[images] + (self.factors.loadings[images] * patterns).sum(
-            axis=1
-        )
-        return self.values[images, np.arange(len(patterns))] - fitted
+        levels, loadings = self.factors.levels[images], self.factors.loadings[images]
+        seen = self.values[images, np.arange(len(patterns))]
+        return seen - levels - (loadings * patterns).sum(axis=1)
 
     def _carried(self, time: float, patterns: np.ndarray) -> np.ndarray:
         """Each place's residual, kriged in time from its nearest values before and after."""
         last, sides = len(self.times) - 1, []
-        before, after = (
-            np.searchsorted(self.times, time) - 1,
-            np.searchsorted(self.times, time, "right"),
-        )
+        before = np.searchsorted(self.times, time) - 1
+        after = np.searchsorted(self.times, time, "right")
         for image, nearest in zip((before, after), self._nearest_seen, strict=True):
             images = nearest[image] if 0 <= image <= last else np.full(len(patterns), -1)
             lags = np.abs(self.times[images] - time) / self.step
             correlation = np.where(images >= 0, _CARRIED_OVER_A_STEP**lags, 0.0)
             sides.append((correlation, np.nan_to_num(self._errors(images, patterns))))
         (a, earlier), (b, later) = sides
-        return (a * (1 - b**2) * earlier + b * (1 - a**2) * later) / np.maximum(
-            1 - (a * b) ** 2, 1e-12
-        )
-
-    def _interpolated(
-        self, table: np.ndarray, known: np.ndarray, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the points' own places, or else kriged ones; and the share unexplained."""
-        distance, nearest = self._tree.query(points)
-        new = np.flatnonzero((distance > 1e-3 * self._spacing) | ~known[nearest])
-        values, doubt = table[nearest], np.zeros(len(points))
-        for rows in np.array_split(new, len(new) // 20_000 + 1) if len(new) else ():
-            distance, near = self._tree.query(points[rows], _NEIGHBOURS)
-            apart = np.linalg.norm(self.places[near, None] - self.places[near[:, None]], axis=-1)
-            unknown = np.eye(_NEIGHBOURS) * np.where(known[near], 1e-9, 1e9)[:, None]
-            across = np.exp(-distance / self._length)
-            weights = np.linalg.solve(np.exp(-apart / self._length) + unknown, across[..., None])[
-                ..., 0
-            ]
-            values[rows] = np.einsum("pn,pnc->pc", weights, table[near])
-            doubt[rows] = np.maximum(1 - (weights * across).sum(axis=1), 0.0)
-        return values, doubt
+        pooled = a * (1 - b**2) * earlier + b * (1 - a**2) * later
+        return pooled / np.maximum(1 - (a * b) ** 2, 1e-12)
 
     def _seasons(self, times: np.ndarray) -> np.ndarray:
         turns = np.outer(2 * np.pi * times / _YEAR, np.arange(1, 1 + _HARMONICS * self.has_season))
@@ -219,9 +190,12 @@ class Resemblance:
         residuals = loadings - seasons @ curve
         cov = residuals.T * weights @ residuals / max(1 - seasons.shape[1] * weights @ weights, 0.2)
         cov[0, 1:] = cov[1:, 0] = 0.0
-        return curve, np.linalg.cholesky(
-            cov + 1e-4 * self.factors.variances.min() * np.eye(len(cov))
-        )
+        return curve, np.linalg.cholesky(cov + self._tiny * np.eye(len(cov)))
+
+    @property
+    def _tiny(self) -> float:
+        """A variance that is negligible beside any image's."""
+        return 1e-4 * float(self.factors.variances.min())
 
     @cached_property
     def _images_seen(self) -> np.ndarray:
@@ -237,31 +211,10 @@ class Resemblance:
         return latest, np.where(following < count, following, -1)
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.places)
-
-    @cached_property
-    def _spacing(self) -> float:
-        return float(
-            np.median(self._tree.query(self.places[:: len(self.places) // 2000 + 1], [2])[0])
-        )
-
-    @cached_property
-    def _bumps(self) -> list[csr_array]:
-        """For each width of detail, the functions whose sums are local means."""
-        middle, every = self.places.mean(axis=0), []
-        for width in self._spacing * np.array(_DETAILS_IN_SPACINGS):
-            centres = middle + width * np.unique(np.rint((self.places - middle) / width), axis=0)
-            every.append(bisquares_at(centres, np.full(len(centres), width), self.places))
-        return every
-
-    @cached_property
     def _shared(self) -> np.ndarray:
         """The patterns, scaled so that their squares add up to what the images share."""
         squares = self.factors.loadings.T @ self.factors.loadings / len(self.times)
-        return self.patterns.mean @ np.linalg.cholesky(
-            squares + 1e-12 * np.trace(squares) * np.eye(self.count)
-        )
+        return self.patterns.mean @ np.linalg.cholesky(squares + self._tiny * np.eye(self.count))
 
     @cached_property
     def _shared_variance(self) -> float:
@@ -269,18 +222,7 @@ class Resemblance:
 
     @cached_property
     def _length(self) -> float:
-        """Of an exponential correlation that the shared part has between neighbouring places."""
-        distance, nearest = (each[:, 0] for each in self._tree.query(self.places, [2]))
-        halves = ((self._shared - self._shared[nearest]) ** 2).sum(axis=1) / 2
-        lost = np.clip(halves.mean() / (self._shared_variance or 1.0), 1e-3, 0.95)
-        return float(distance.mean() / -np.log1p(-lost))
-
-
-def _detail(bumps: csr_array, columns: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The columns less their local means over the known places."""
-    weights = known[:, None].astype(float)
-    sums = bumps @ (bumps.T @ np.hstack([weights, weights * columns]))
-    return weights * (columns - sums[:, 1:] / np.maximum(sums[:, :1], 1e-12))
+        return self.places.correlation_length(self._shared)
 
 
 def _mark(values: np.ndarray, count: int) -> list[float]:

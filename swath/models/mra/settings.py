@@ -31,6 +31,7 @@ def mra_hierarchy(
     priors: Mapping[str, Any] | None,
     *,
     signed: Collection[str] = (),
+    further: Mapping[str, Default] | None = None,
     image_spread: float | None = None,
     kernel: str | None = None,
     anisotropic: bool | None = None,
@@ -46,8 +47,9 @@ def mra_hierarchy(
 ) -> MRAHierarchy:
     """The arguments are those of `MRAModel`. This also checks `priors`, and sets them on `model`.
 
-    `signed` names the measurement's parameters that may be fixed at any number. With
-    `image_spread`, the field is that of one image in a stack: in space alone, and of about that sd.
+    `further` are the caller's own parameters. `signed` names those of them, and of the measurement,
+    that may be fixed at any number. With `image_spread`, the field is that of one image in a stack:
+    in space alone, and of about that sd.
     """
     observed, geometry = model.observed, model.geometry
     time = None if image_spread else model.time
@@ -95,14 +97,14 @@ def mra_hierarchy(
 
     skews = [c.spatial.skew_name for c in own if c.spatial and c.spatial.skew_name]
     with double_precision():
-        further = {name: defaults.skew_prior() for name in skews}
+        further = {name: defaults.skew_prior() for name in skews} | dict(further or {})
         further |= local_sd.defaults() if local_sd else {}
     names = list(dict.fromkeys([*parameter_names(components), *measurement.names, *further]))
     effects = ["coefficients", BIAS] if calibration else ["coefficients"]
     model.priors = check_priors(
         priors,
         [name for name in names + effects if not (local_sd and name in local_sd.weights)],
-        signed=[*signed, BIAS, *(name for name in further if name != VARIATION)],
+        signed=[*signed, BIAS, *skews, *(name for name in further if name.endswith("_slopes"))],
         may_vanish=[component.sd_name for component in components],
     )
     if callable(model.priors.get(VARIATION)):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from swath.data.names import list_names
 from swath.data.times import is_dates
 from swath.errors import whole_number
 from swath.geometry.space import embed
@@ -25,7 +24,7 @@ from swath.models.mra.stack_hierarchy import (
     StackHierarchy,
     stack_defaults,
 )
-from swath.models.priors import check_priors, gaussian_prior, is_fixed
+from swath.models.priors import gaussian_prior, is_fixed
 from swath.results.fittable import Fittable
 
 # Stations are fewer. There the map between them matters, which a kernel gives and patterns do not.
@@ -72,12 +71,10 @@ class _Cells:
         return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0).reshape(shape)
 
 
-def obstacles(model: Fittable, measurement: Measurement, settings: Mapping[str, Any]) -> list[str]:
+def _obstacles(model: Fittable, measurement: Measurement, settings: Mapping[str, Any]) -> list[str]:
     """What the model has that learned patterns cannot go with."""
-    kernel = settings["kernel"]
-    factors = (
-        [f for term in parse_kernel(kernel, True) for f in term.correlations] if kernel else []
-    )
+    terms = parse_kernel(settings["kernel"], has_time=True) if settings["kernel"] else []
+    factors = [factor for term in terms for factor in term.correlations]
     found = {
         "no time=": model.time is None,
         "another family, or several sensors": not isinstance(measurement, GaussianNoise),
@@ -101,17 +98,14 @@ def pattern_count(
     """How many patterns to learn: as asked, or some if the data are a stack and nothing is set."""
     if patterns is not None and not whole_number("patterns", patterns, least=0):
         return 0
-    in_the_way = obstacles(model, measurement, settings)
+    in_the_way = _obstacles(model, measurement, settings)
     if patterns and in_the_way:
         raise ValueError(
             f"patterns= cannot go with {' or '.join(in_the_way)}. Leave one of them out: without "
             "patterns, the kernel alone says how the images resemble each other."
         )
-    is_open = settings["kernel"] is None and set(priors or ()) <= {
-        "coefficients",
-        "noise_sd",
-        *STACK_PARAMETERS,
-    }
+    known = {"coefficients", "noise_sd", *STACK_PARAMETERS}
+    is_open = settings["kernel"] is None and known.issuperset(priors or ())
     if patterns is None and (in_the_way or not is_open):
         return 0
     cells = _Cells.of(model)
@@ -149,10 +143,8 @@ def stack_hierarchy(
     if is_fixed(known):
         trend = gaussian_prior("coefficients", known, len(trend))[0]
     cells, are_days = _Cells.of(model), is_dates(observed.frame[time])
-    points, values = (
-        embed(cells.places, model.geometry),
-        cells.matrix(observed.y - observed.design @ trend),
-    )
+    points = embed(cells.places, model.geometry)
+    values = cells.matrix(observed.y - observed.design @ trend)
     resemblance = Resemblance.learn(cells.times, points, values, count, are_days, learned)
 
     by_place = np.empty((len(points), len(trend)))
@@ -161,30 +153,25 @@ def stack_hierarchy(
     local_means = resemblance.local_means(by_place[:, lasts])
     lasting = LastingCovariates(np.flatnonzero(lasts), local_means, trend[lasts])
     images = ImageTimes(observed, time, resemblance)
-    own = {name: priors.pop(name) for name in STACK_PARAMETERS if name in priors}
-    field = {"kernel": settings["kernel"] or defaults.SPACE_KERNEL, "nonstationary": ()}
-    field |= {
-        "prediction_knots": 0,
+
+    field = {
+        "kernel": settings["kernel"] or defaults.SPACE_KERNEL,
         "anisotropic": bool(settings["anisotropic"] or settings["angle"]),
+        "nonstationary": (),
+        "prediction_knots": 0,
     }
-    try:
-        alone = mra_hierarchy(
-            model,
-            noise if noise.known else replace(noise, local=images.scale_of),
-            priors,
-            image_spread=float(np.sqrt(np.median(resemblance.factors.variances))),
-            **{**settings, **field},
-        )
-    except ValueError as error:
-        if not str(error).startswith("priors= names"):
-            raise
-        raise ValueError(
-            f"{error} Those of its patterns are {list_names(STACK_PARAMETERS)}."
-        ) from None
-    model.priors |= check_priors(own, STACK_PARAMETERS, signed=[POWER])
-    if is_fixed(persistence := own.get("persistence", 0.5)) and not persistence < 1:
-        raise ValueError(f"priors= fixes persistence at {persistence}, but it must be below 1.")
-    parts = {each.name: getattr(alone, each.name) for each in fields(alone)}
     with double_precision():
-        parts["defaults"] = alone.defaults | stack_defaults(resemblance)
-    return StackHierarchy(model, **parts | {"time": time}, images=images, lasting=lasting)
+        further = stack_defaults(resemblance)
+    alone = mra_hierarchy(
+        model,
+        noise if noise.known else replace(noise, local=images.scale_of),
+        priors,
+        signed=[POWER],
+        further=further,
+        image_spread=float(np.sqrt(np.median(resemblance.factors.variances))),
+        **{**settings, **field},
+    )
+    if is_fixed(persistence := priors.get("persistence", 0.5)) and not persistence < 1:
+        raise ValueError(f"priors= fixes persistence at {persistence}, but it must be below 1.")
+    parts = {each.name: getattr(alone, each.name) for each in fields(alone)} | {"time": time}
+    return StackHierarchy(model, **parts, images=images, lasting=lasting)
