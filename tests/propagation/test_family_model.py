@@ -154,8 +154,9 @@ def test_a_family_is_the_block_with_pymcs_own_distribution():
 
 def test_a_lognormal_fit_is_the_gaussian_fit_of_the_logs():
     data, new = scene("lognormal")[:TRAIN], scene("lognormal")[-20:]
-    logs = swath.MRAModel("log(z) ~ w", data, **XY).fit("ehm", **QUIET).predict(new)
-    own = fitted("lognormal").predict(new)
+    same = {"leaf_size": 128, "prediction_knots": 0}  # the defaults differ between families
+    logs = swath.MRAModel("log(z) ~ w", data, **XY, **same).fit("ehm", **QUIET).predict(new)
+    own = make("lognormal", **same).fit("ehm", **QUIET).predict(new)
     np.testing.assert_allclose(own["upper"], np.exp(logs["upper"]), rtol=0.01)
     np.testing.assert_allclose(own["mean"], np.exp(logs["mean"] + logs["sd"] ** 2 / 2), rtol=0.01)
 

@@ -181,8 +181,8 @@ def test_a_fit_from_pm_sample_predicts_scores_and_saves(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["counts", "mask"])
 def test_the_compiled_density_of_a_long_run_is_the_interpreted_one(name):
-    model = fitted(name).model.pymc_model
-    short, long = (Objective(model, compiled=compiled) for compiled in (False, True))
+    short = Objective(fitted(name).model.pymc_model)
+    long = short.compiled()
     assert_allclose(*(np.hstack(each.value_and_gradient(short.start)) for each in (short, long)))
 
 
