@@ -112,7 +112,7 @@ def alboran() -> None:
         print("For DINEOF, install the benchmarks extra.")
         return
     with timed("DINEOF"):
-        found = pydineof.run_2D(sea["sst"].where(~hidden), mask=sea["sea"], nev=5, ncv=9, seed=0)
+        found = pydineof.run_2D(sea["sst"].where(~hidden), mask=sea["sea"], nev=3, ncv=9, seed=0)
     print(f"  RMSE {rmse((found - sea['sst']).where(hidden).values):.3f}")
 
 
