@@ -16,7 +16,6 @@ _MOST_REJECTIONS = 8
 class InexactClimber(Climber):
     """Asked again at one point, the density must be more accurate."""
 
-    #: The error that the density may have, however short the step.
     least_slack = 2e-5
     _covariance: np.ndarray
 

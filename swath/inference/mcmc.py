@@ -76,7 +76,6 @@ def whitened_nuts(
 
     @with_current_cluster
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
-
         value, gradient = function(centre + root @ z)
         return value, root.T @ gradient
 

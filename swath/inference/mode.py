@@ -34,6 +34,9 @@ class Mode:
 class Climber:
     """Evaluates the density, and remembers the best point seen."""
 
+    #: The error that the density may have, however short the step.
+    least_slack = 0.0
+
     def __init__(self, function: ValueAndGradient, start: np.ndarray, tick: Callable) -> None:
         self.function, self.tick, self.evaluations = function, tick, 0
         self.point = np.array(start, dtype=float)

@@ -262,13 +262,13 @@ class Objective:
         climber = InexactClimber if self._inexact else Climber
         if not verify and self.root is not None:
             climber = TrustingClimber if self._inexact else UnverifiedClimber
-        function = self.anchor.following(self._finite, getattr(climber, "least_slack", 0.0))
+        function = self.anchor.following(self._finite, climber.least_slack)
         return find_mode(function, self.start, root=self.root, climber=climber, **options)
 
     def climb(self, stall: float) -> Climber:
         """A search from the starting values that stops once it gains less than `stall`."""
         climber = InexactClimber if self._inexact else Climber
-        function = self.anchor.following(self._finite, getattr(climber, "least_slack", 0.0))
+        function = self.anchor.following(self._finite, climber.least_slack)
         best = climber(function, self.start, lambda: None)
         best.climb(self.root, 500, stall)
         return best
