@@ -10,6 +10,55 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+exclude_docs: tools/
+
+theme:
+  name: material
+  # The reader's own fonts, so that no page asks the network for anything.
+  font: false
+  palette:
+    primary: blue grey
+    accent: deep orange
+  icon:
+    logo: material/satellite-variant
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.tabs
+    - search.highlight
+extra_css: [style.css]
+
+markdown_extensions:
+  - admonition
+  - attr_list
+  - def_list
+  - md_in_html
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - autorefs
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/tools/docstrings.py]
+            docstring_style: null
+            filters: ["!^_", "!^(rv_op|logp|support_point)$"]
+            line_length: 88
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+
 nav:
   - Home: index.md
   - Choosing: choosing.md
@@ -25,7 +74,7 @@ nav:
   - Blocks:
       - Gaussian processes: gp.md
       - Low-rank blocks: blocks.md
-  - Reference:
+  - Guides:
       - Interface: interface.md
       - Inference: inference.md
       - Working with PyMC: pymc.md
@@ -36,6 +85,20 @@ nav:
       - Scaling: scaling.md
       - Dask: dask.md
       - Troubleshooting: troubleshooting.md
+  - API reference:
+      - Every model: reference/models.md
+      - MRAModel: reference/mra.md
+      - SREModel: reference/sre.md
+      - CloudModel: reference/cloud.md
+      - TreeModel: reference/tree.md
+      - RainModel: reference/rain.md
+      - Fit: reference/fit.md
+      - reference/files.md
+      - reference/validation.md
+      - reference/inference.md
+      - swath.gp: reference/gp.md
+      - reference/blocks.md
+      - reference/geometry.md
   - Evidence:
       - Benchmarks: benchmarks.md
       - Calibration: calibration.md
