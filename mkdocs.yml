@@ -11,6 +11,8 @@ validation:
   anchors: warn
 
 exclude_docs: tools/
+hooks:
+  - docs/tools/commands.py
 
 theme:
   name: material
@@ -99,6 +101,7 @@ nav:
       - swath.gp: reference/gp.md
       - reference/blocks.md
       - reference/geometry.md
+      - reference/commands.md
   - Evidence:
       - Benchmarks: benchmarks.md
       - Calibration: calibration.md
