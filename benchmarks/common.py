@@ -17,7 +17,7 @@ import pandas as pd
 
 def data_folder() -> Path:
     """Where the scripts and the tests look for the real data sets."""
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    default = Path(__file__).resolve().parents[1] / "data"
     return Path(os.environ.get("SWATH_DATA", default))
 
 

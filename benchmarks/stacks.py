@@ -84,7 +84,8 @@ def _landsat(site: str, fits: int) -> None:
         scored.append(
             own.assign(time=stack["time"].values[own["target_index"]]).join(by_date, on="time")
         )
-    means = pd.concat(scored)[["swath", "rmse_stfit", "coverage"]]
+    # STFIT's score on each case is there only if it was added from its authors' results.
+    means = pd.concat(scored).filter(["swath", "rmse_stfit", "coverage"])
     print(f"{site}, {len(means)} cases:", means.mean().round(3).to_dict())
 
 

@@ -1,7 +1,8 @@
 """Download the real data sets, check their hashes and convert them to tidy files.
 
-They go in the folder that SWATH_DATA names. Whatever is there already is left as it is, so with a
-full folder this needs no network and writes nothing. docs/data.md describes the data.
+They go in the folder that SWATH_DATA names, or else in data/ in the checkout. Whatever is there
+already is left as it is, so with a full folder this needs no network and writes nothing. The exit
+status is 1 if anything is missing or wrong at the end. docs/data.md describes the data.
 """
 
 import argparse

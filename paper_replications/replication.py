@@ -39,7 +39,7 @@ class MissingDataError(FileNotFoundError):
 
 def data_path(name: str) -> Path:
     """A file in the folder that SWATH_DATA names."""
-    path = Path(os.environ.get("SWATH_DATA", ROOT.parent / "shared" / "data")) / name
+    path = Path(os.environ.get("SWATH_DATA", ROOT / "data")) / name
     if not path.exists():
         raise MissingDataError(f"{name} is absent. Run `make data`, or set SWATH_DATA.")
     return path

@@ -18,8 +18,8 @@ pytensor.config.traceback__limit = 0
 
 @pytest.fixture(scope="session")
 def data_dir():
-    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    default = Path(__file__).resolve().parents[1] / "data"
     folder = Path(os.environ.get("SWATH_DATA", default))
     if not folder.is_dir():
-        pytest.skip("the real data sets are absent; point SWATH_DATA at their folder")
+        pytest.skip("the real data sets are absent: run `make data`, or set SWATH_DATA")
     return folder

@@ -121,6 +121,12 @@ DATA_SETS = (
         ending=".nc",
     ),
     DataSet(
+        "landsat_cases",
+        (sources.LANDSAT_A, sources.LANDSAT_B),
+        convert.landsat_cases,
+        "The authors of STFIT",
+    ),
+    DataSet(
         "sentinel2_cloud",
         (sources.SENTINEL_CLOUD, sources.SENTINEL_CLASSES),
         convert.sentinel2_cloud,

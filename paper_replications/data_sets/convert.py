@@ -17,6 +17,23 @@ import swath
 _SINUSOIDAL_RADIUS = 6371007.181
 _SENTINEL_PIXEL = 60.0
 _LANDSAT_SIDE = 31
+# The STFIT paper's test images by season, and those of site B whose gaps it lays over them. As in
+# its authors' scripts, they count from 1 among the images since 2000.
+_STFIT_TARGETS = {
+    "site_a": [
+        [13, 101, 267, 432, 485],
+        [21, 110, 192, 280, 493],
+        [33, 121, 295, 458, 563],
+        [95, 128, 222, 261],
+    ],
+    "site_b": [
+        [145, 387, 481, 581, 587],
+        [198, 276, 444, 493, 549],
+        [82, 202, 293, 505, 557],
+        [132, 261, 265, 615, 657],
+    ],
+}
+_STFIT_MASKS = [68, 209, 352, 605, 624, 74, 156, 263, 273, 499, 184, 369, 508, 517, 565]
 
 
 def _r_object(path: Path) -> Any:
@@ -198,6 +215,22 @@ def _landsat_site(path: Path) -> xr.DataArray:
 
 def landsat_stack(site_a: Path, site_b: Path) -> xr.Dataset:
     return xr.Dataset({"site_a": _landsat_site(site_a), "site_b": _landsat_site(site_b)})
+
+
+def landsat_cases(site_a: Path, site_b: Path) -> pd.DataFrame:
+    """Each case hides, in one image of a site, the pixels that another image of site B lacks."""
+    stack = landsat_stack(site_a, site_b)
+    dates = stack.indexes["time"]
+    since_2000 = np.flatnonzero(dates.year >= 2000)
+    gaps = stack["site_b"].isnull().sum(["y", "x"]).to_numpy()
+    cases = [
+        (site, target, dates[target].date(), mask, gaps[mask])
+        for site, seasons in _STFIT_TARGETS.items()
+        for target in since_2000[np.concatenate(seasons) - 1]
+        for mask in since_2000[np.array(_STFIT_MASKS) - 1]
+    ]
+    columns = ["site", "target_index", "target_date", "mask_index", "hidden"]
+    return pd.DataFrame(cases, columns=columns)
 
 
 def imerg_rain(path: Path) -> pd.DataFrame:

@@ -130,6 +130,8 @@ def test_conversion_gives_the_tidy_file(data_set, data_dir, offline, tmp_path):
         xr.testing.assert_identical(xr.load_dataset(made), xr.load_dataset(tidy))
     else:
         found, expected = pd.read_csv(made), pd.read_csv(tidy)
+        # Rivals' scores may have been added to the Landsat cases, from their authors' results.
+        expected = expected.drop(columns=expected.filter(like="rmse_").columns)
         # Two of the tables each hold one value that is a tie in rounding, and may go either way.
         assert len(found.compare(expected)) <= 1
         pd.testing.assert_frame_equal(found, expected, check_exact=False, rtol=3e-6, atol=0)
