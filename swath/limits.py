@@ -27,18 +27,16 @@ def available_memory() -> float:
     for folder in _cgroups("memory"):
         for limit_file, usage_file, prefix in _MEMORY_FILES:
             with suppress(OSError, ValueError):  # no such file, or "max"
-                limit, used = (
-                    int((folder / limit_file).read_text()),
-                    _used(folder, usage_file, prefix),
-                )
-                available = min(available, limit - used)
+                limit = int((folder / limit_file).read_text())
+                available = min(available, limit - _used(folder, usage_file, prefix))
     return float(max(available, 0))
 
 
 def available_cores() -> int:
     """The number of cores that this process can keep busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, cpu_quota() or cores or 1)
+    cores = cores or 1
+    return min(cores, cpu_quota() or cores)
 
 
 @cache
@@ -49,7 +47,8 @@ def cpu_quota() -> int | None:
         for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
                 quota, period = map(int, " ".join((folder / f).read_text() for f in files).split())
-                quotas += [math.ceil(quota / period)] if quota > 0 else []
+                if quota > 0:
+                    quotas.append(math.ceil(quota / period))
     return min(quotas, default=None)
 
 

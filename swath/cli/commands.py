@@ -24,6 +24,7 @@ from swath.cli.terminal import say, writing
 from swath.data.checks import check_interval
 from swath.data.vector import geometry_name, has_columns
 from swath.data.write import output_format, write
+from swath.data.writers.vector import DRIVERS
 
 matplotlib.use("Agg")
 
@@ -105,11 +106,11 @@ def run_compare(
 ) -> bool:
     """Fit by each method and print their scores. Return whether all converged."""
     check_paths([*named_files(data).values(), scoring.test], {"--out": out, "--plot": plot})
-    if out and output_format(out) == "geotiff":
+    if out and output_format(out) in ("geotiff", *DRIVERS):
         raise ValueError("compare writes a table, so end --out in .csv.")
     if methods is not None and not methods:
         raise ValueError("--methods names no method. Give some, as in --methods ehm,bhm.")
-    frame, _ = _read_data(data, recipe, scoring, files, run, False)
+    frame, _ = _read_data(data, recipe, scoring, files, run, carry_others=False)
     model, test = _prepare(frame, recipe, scoring, files, run)
     if test is None:
         from swath.results.validation import assign_folds
@@ -121,7 +122,8 @@ def run_compare(
         test = frame[held_out]
         with swath.limit_threads(run.threads):
             model = recipe.build(hide(frame, recipe.formula.response_columns, held_out))
-    fits = recipe.fit(model, list(dict.fromkeys(methods or ["ehm", *model.methods[:2]])), run)
+    methods = methods or ["ehm", *model.methods[:2]]  # the plug-in fit, and the next one up
+    fits = recipe.fit(model, list(dict.fromkeys(methods)), run)
     say("Scoring", run.quiet)
     for fit in fits.values():
         fit.progressbar = False  # a bar for each of the many predictions would only be clutter
@@ -198,12 +200,13 @@ def _prepare(
     training, test = frame, None
     if scoring.test_rows:
         held_out = rows_where(frame, scoring.test_rows)
-        training, test = hide(frame, recipe.formula.response_columns, held_out), frame[held_out]
+        training = hide(frame, recipe.formula.response_columns, held_out)
+        test = frame[held_out]
     with swath.limit_threads(run.threads):
         model = recipe.build(training)
     say(repr(model), run.quiet)
     if scoring.test:
-        test = _read_for(model, str(scoring.test), files, True, False)
+        test = _read_for(model, str(scoring.test), files, with_response=True, carry_others=False)
     if test is not None:
         from swath.results.places import find_places
 
@@ -222,5 +225,6 @@ def _read_for(
     optional = [*axes, *model.optional_columns, *(USUAL_COORDINATES if axes else ())]
     if model.layout.covering:  # a footprint can borrow its covariates
         borrowed = model.layout.covering.borrowed
-        required, optional = [n for n in required if n not in borrowed], [*optional, *borrowed]
+        required = [n for n in required if n not in borrowed]
+        optional = [*optional, *borrowed]
     return _located(model, read_columns(path, files, required, optional, carry_others=carry_others))

@@ -69,16 +69,16 @@ class Recipe:
     def optional_columns(self) -> list[str]:
         """Names that may turn out to be columns."""
         values = [*self.settings.values(), self.arguments.get("footprint")]
-        words = [
-            w for v in values for w in (v if isinstance(v, list) else [v]) if isinstance(w, str)
-        ]
+        lists = [value if isinstance(value, list) else [value] for value in values]
+        words = [item for items in lists for item in items if isinstance(item, str)]
         return [*words, *(() if self.coords else USUAL_COORDINATES)]
 
     def gather(self, sources: Any) -> pd.DataFrame:
         """One table from several files, or a vector file. Sets the arguments that this implies."""
         from swath.models.loading import model_class
 
-        kind, several = model_class(self.options.model.lower()), is_mapping(sources)
+        kind = model_class(self.options.model.lower())
+        several = is_mapping(sources)
         if several and "sensor" not in inspect.signature(kind).parameters:
             raise ValueError(f"--model {kind.name} takes one file of data. For more, use mra.")
         parts = list(sources.values()) if several else [sources]
@@ -86,13 +86,12 @@ class Recipe:
         coords, geometry = resolve_coords(self.coords, self.options.geometry)
         sensor = sensor_column(sources, self.arguments.get("sensor"))
         areas = kind._takes_areas or (kind.name, self.arguments.get("field")) == ("cloud", "mra")
+        present = dict.fromkeys(name for part in parts for name in part)
         table, footprint = Gathering(
             coords,
             geometry,
             required=list(dict.fromkeys([*self.columns, *coords])),
-            optional=[
-                name for name in {n: 0 for p in parts for n in p} if name not in self.columns
-            ],
+            optional=[name for name in present if name not in self.columns],
             responses=self.formula.response_columns,
             covariates=[name for name in self.formula.term_columns if name not in coords],
             sensor=sensor,

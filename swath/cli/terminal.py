@@ -17,7 +17,8 @@ BAD_INPUT, NOT_CONVERGED, BUG, INTERRUPTED = 1, 3, 70, 130
 _USERS_MISTAKES = (ValueError, OSError, MemoryError, ModuleNotFoundError)
 _ARGUMENT = re.compile(
     r"(?<![\w-])(geometry|kernel|time|noise_sd|knots|leaf_size|family|resolutions|basis|covariance"
-    r"|exposure|grid|sensor|reference|draws|tune|chains|target_accept|max_iterations|threads)="
+    r"|exposure|link|field|mask|patterns|footprint|grid|sensor|reference"
+    r"|draws|tune|chains|target_accept|max_iterations|threads)="
 )
 _SHOW_CURSOR = "\x1b[?25h"
 
@@ -87,8 +88,12 @@ def _exit_at_once(*_: object) -> None:
 
 def _in_flags(message: str) -> str:
     """Respell a message's `leaf_size=` as `--leaf-size`."""
-    spelled = _ARGUMENT.sub(lambda match: f"{flag(match[1])}\0", message)
-    return re.sub(r"\0(?=[\w'\"(\[])", " ", spelled).replace("\0", "")
+
+    def respelled(match: re.Match[str]) -> str:
+        has_value = re.match(r"[\w'\"(\[]", message[match.end() :])
+        return flag(match[1]) + (" " if has_value else "")
+
+    return _ARGUMENT.sub(respelled, message)
 
 
 class _WarningPrinter:

@@ -19,7 +19,9 @@ def cell_corners(xy: np.ndarray, grid: Grid | None, geometry: str) -> np.ndarray
     if xy.shape[1] != 2:
         return None
     offsets = None if grid is None else _on_a_grid(xy.reshape(*grid.shape, 2), geometry)
-    if offsets is None and (offsets := _on_a_lattice(xy, geometry)) is None:
+    if offsets is None:
+        offsets = _on_a_lattice(xy, geometry)
+    if offsets is None:
         return None
     corners = xy[:, None] + offsets
     if geometry == "sphere":
@@ -29,7 +31,8 @@ def cell_corners(xy: np.ndarray, grid: Grid | None, geometry: str) -> np.ndarray
 
 def cell_polygons(corners: np.ndarray) -> np.ndarray:
     """Shapely polygons, with None for a cell that lacks a corner."""
-    known, cells = np.isfinite(corners).all(axis=(1, 2)), np.full(len(corners), None)
+    known = np.isfinite(corners).all(axis=(1, 2))
+    cells = np.full(len(corners), None)
     cells[known] = polygons.shapely().polygons(corners[known])
     return cells
 
@@ -50,7 +53,8 @@ def _on_a_grid(centres: np.ndarray, geometry: str) -> np.ndarray | None:
         forward = np.diff(values, axis=axis, append=np.nan)
         if geometry == "sphere":
             forward[..., 0] = wrap_longitude(forward[..., 0])
-        near, far = (forward, np.roll(forward, 1, axis))[:: 1 if side > 0 else -1]
+        backward = np.roll(forward, 1, axis)
+        near, far = (forward, backward) if side > 0 else (backward, forward)
         return np.where(np.isnan(near), far, near) * side
 
     offsets = []
@@ -65,7 +69,7 @@ def _on_a_lattice(xy: np.ndarray, geometry: str) -> np.ndarray | None:
     if geometry == "sphere" and len(x):
         x = wrap_longitude(x, central_longitude(x))
     most = len(np.unique(x + 1j * y)) / LEAST_SHARE_FILLED
-    lines = [found[0] for each in (x, y) if (found := regular_lines(each, most))]
+    lines = [found.lines for each in (x, y) if (found := regular_lines(each, most))]
     if len(lines) < 2 or len(lines[0]) * len(lines[1]) > most:
         return None
     return _AROUND * [line[1] - line[0] for line in lines]

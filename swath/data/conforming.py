@@ -19,7 +19,7 @@ from swath.data.vector import holds_shapes, reprojected
 from swath.errors import DataWarning, warn
 from swath.geometry.space import embed
 
-# In diameters of the data.
+# A place is far outside the data beyond this many of their diameters.
 _FAR = 2
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
@@ -37,9 +37,11 @@ def foreign_axes(layout: Layout, new: Data, names: Sequence[str] = ()) -> Georef
         theirs = grid.georeference if grid else None
     theirs = theirs and theirs.named(map(str, columns))
     if own.named(map(str, columns)) is None:
-        pair = find_lon_lat(columns)
-        theirs = theirs if theirs and theirs.crs else pair and Georeference(pair)
-        return theirs if theirs and own.crs else None
+        # The places lack the model's own axes, so they serve only if they can be reprojected.
+        if not (theirs and theirs.crs):
+            pair = find_lon_lat(columns)
+            theirs = Georeference(pair) if pair else None
+        return theirs if own.crs else None
     if theirs is None or theirs.named(own.axes):
         return theirs
     # Both sets of axes are there. Longitudes can be trusted, but x and y may be in any CRS.
@@ -112,10 +114,10 @@ def warn_if_far(xy: np.ndarray, observed: np.ndarray, layout: Layout) -> None:
         count = f"{len(xy) if like_degrees else far.sum():,} of {len(xy):,}"
         first = ", ".join(f"{value:g}" for value in xy[far.argmax()])
         spans = zip(layout.coords, observed.min(axis=0), observed.max(axis=0), strict=True)
+        extent = " and ".join(f"{name} {least:g} to {most:g}" for name, least, most in spans)
+        problem = "look like degrees" if like_degrees else "lie far outside the data"
         warn(
-            f"{count} places {'look like degrees' if like_degrees else 'lie far outside the data'}"
-            f", such as ({first}). The data span "
-            f"{' and '.join(f'{name} {a:g} to {b:g}' for name, a, b in spans)}. Check the places' "
-            "units, order and CRS.",
+            f"{count} places {problem}, such as ({first}). The data span {extent}. Check the "
+            "places' units, order and CRS.",
             DataWarning,
         )

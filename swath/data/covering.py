@@ -113,7 +113,8 @@ class Covering:
 
     def _inside(self, shapes: Shapes, xy: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Pairs of an area and a place in it. An area between places takes the nearest."""
-        outlines, points = shapes.outlines(xy, self.geometry), polygons.shapely().points(places)
+        outlines = shapes.outlines(xy, self.geometry)
+        points = polygons.shapely().points(places)
         pairs = polygons.meetings(outlines, points, self.geometry)[:2]
         alone = np.setdiff1d(np.arange(len(xy)), pairs[0])
         if len(alone) and len(places) > 1:
@@ -141,7 +142,8 @@ def _either(own: pd.Series, other: pd.Series) -> pd.Series:
 
 
 def _times(frame: pd.DataFrame, name: str) -> np.ndarray:
-    times, known = np.full(len(frame), np.nan), frame[name].notna().to_numpy()
+    times = np.full(len(frame), np.nan)
+    known = frame[name].notna().to_numpy()
     if known.any():
         times[known] = time_values(frame[known], name)
     return times

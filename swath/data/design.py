@@ -161,8 +161,10 @@ class Design:
         if levels.crossed:
             crossed = _prepared(frame, levels.crossed)
             kind = crossed.groupby(list(crossed), observed=True).ngroup().to_numpy()
-        examples, count = np.unique(kind, return_index=True)[1], len(levels.observed)
-        step, reduced = max(1, _VALUES_AT_ONCE // (count * len(self.names))), []
+        examples = np.unique(kind, return_index=True)[1]
+        count = len(levels.observed)
+        step = max(1, _VALUES_AT_ONCE // (count * len(self.names)))
+        reduced = []
         for some in np.split(examples, range(step, len(examples), step)):
             labels = pd.Series(np.tile(levels.observed, len(some)), dtype=levels.observed.dtype)
             values = self._evaluated(frame.iloc[some.repeat(count)], labels)[0]
@@ -207,7 +209,8 @@ class Design:
         for name, value in values.items():
             levels = self.spec.encoder_state.get(name, (None, {}))[1].get("categories")
             if levels is not None:
-                column, columns = pd.Series(_bare(value)), self.factors[name].columns
+                column = pd.Series(_bare(value))
+                columns = self.factors[name].columns
                 unseen = ~column.isin(list(levels)).to_numpy()
                 yield Flaw(
                     unseen,
@@ -239,7 +242,8 @@ def learn_design(
     With `new_times`, a category of the column `time` also takes times that were not observed.
     """
     time = next((name for name in formula.term_columns if time and fold(name) == fold(time)), None)
-    prepared, origins = _prepared(frame, formula.term_columns), date_origins(formula, frame, time)
+    prepared = _prepared(frame, formula.term_columns)
+    origins = date_origins(formula, frame, time)
     for name, column in prepared.drop(columns=list(origins)).items():
         if column.dtype == object and column.nunique() > max(200, len(frame) // 2):
             raise ValueError(
@@ -256,7 +260,8 @@ def learn_design(
     _finite(matrix, names, frame)
 
     varies = np.ptp(matrix, axis=0) > 0
-    centre = matrix.mean(axis=0) * varies * (names[:1] == ["Intercept"])
+    has_intercept = names[:1] == ["Intercept"]
+    centre = matrix.mean(axis=0) * (varies & has_intercept)
     centred = matrix - centre
     gram = centred.T @ centred / len(matrix)
     scale = np.sqrt(np.diag(gram))

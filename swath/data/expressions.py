@@ -19,7 +19,7 @@ _MATHEMATICS = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "square", "abs", "minimum", "maximum"),
     *("sin", "cos", "tan", "tanh", "arcsinh", "radians", "deg2rad", "floor"),
 )
-_SPLINE = ("df", "knots", "lower_bound", "upper_bound", "constraints")
+_CUBIC_SPLINE = ("df", "knots", "lower_bound", "upper_bound", "constraints", "extrapolation")
 # The options of each transform, in the order that they may be given without their names.
 _OPTIONS = {
     "C": ("contrasts", "levels", "spans_intercept"),
@@ -27,22 +27,42 @@ _OPTIONS = {
     "center": (),
     "scale": ("center", "scale", "ddof"),
     "poly": ("degree", "raw"),
-    "bs": (*_SPLINE[:2], "degree", "include_intercept", *_SPLINE[2:4], "extrapolation"),
-    "cr": (*_SPLINE, "extrapolation"),
-    "cc": (*_SPLINE, "extrapolation"),
+    "bs": (
+        "df",
+        "knots",
+        "degree",
+        "include_intercept",
+        "lower_bound",
+        "upper_bound",
+        "extrapolation",
+    ),
+    "cr": _CUBIC_SPLINE,
+    "cc": _CUBIC_SPLINE,
 }
 _LARGEST_OPTION = {"df": 1000, "degree": 30}
 _ARITHMETIC = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow},
-    **{ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod},
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Pow: operator.pow,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
 }
 _BITS = {
-    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor},
-    **{ast.LShift: operator.lshift, ast.RShift: operator.rshift},
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.LShift: operator.lshift,
+    ast.RShift: operator.rshift,
 }
 _COMPARISONS = {
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
-    **{ast.Gt: operator.gt, ast.GtE: operator.ge},
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
 }
 
 
@@ -100,9 +120,9 @@ class Expression:
                 return [self.quoted.get(name, name)]
             case ast.Attribute(value=ast.Name(id="np"), attr="pi"):
                 return []
-            case ast.Constant(value=int() | float() | str() | None as value) if "\\" not in str(
-                value
-            ):
+            case ast.Constant(value=int() | float() | None):
+                return []
+            case ast.Constant(value=str() as text) if "\\" not in text:
                 return []
             case ast.List(elts=children) | ast.Tuple(elts=children):
                 if any(self._check(child) for child in children):
@@ -138,13 +158,14 @@ class Expression:
         name = _function(node)
         count = getattr(np, name).nin if name in _MATHEMATICS else 1
         options = _options(node)
-        allowed = _OPTIONS.get(name, ("base",) if name == "log" else ())
+        allowed = _option_names(name)
         given = len(node.args) + len(node.keywords)
         if self.first_rules and name in _MATHEMATICS:  # NumPy took further arguments for outputs
             return node.args
         if len(node.args) < count or given != count + len(options) or set(options) - set(allowed):
             more = f", and the options {', '.join(allowed)}" if allowed else ""
-            raise self._refusal(f"{name} takes {('one value', 'two values')[count - 1]}{more}.")
+            values = "one value" if count == 1 else "two values"
+            raise self._refusal(f"{name} takes {values}{more}.")
         for option, value in options.items():
             if self._check(value):
                 raise self._refusal(f"The option {option} of {name} must be a constant.")
@@ -233,10 +254,13 @@ def _function(node: ast.Call) -> str:
     return getattr(node.func, "id", "")
 
 
+def _option_names(function: str) -> tuple[str, ...]:
+    return ("base",) if function == "log" else _OPTIONS.get(function, ())
+
+
 def _options(node: ast.Call) -> dict[str, ast.expr]:
     """A call's arguments after the data, by name."""
-    name = _function(node)
-    order = _OPTIONS.get(name, ("base",) if name == "log" else ())
+    order = _option_names(_function(node))
     named = {str(keyword.arg): keyword.value for keyword in node.keywords}
     return dict(zip(order, node.args[1:], strict=False)) | named
 

@@ -21,7 +21,8 @@ def finer_grid(
     if grid is None:
         if (found := regular_grid_of(frame, coords[::-1])) is None:
             raise ValueError("The rows are not the cells of a grid. Pass finer places to predict.")
-        grid, frame = found[0], frame.set_axis(found[1]).reindex(range(found[0].size))
+        grid = found[0]
+        frame = frame.set_axis(found[1]).reindex(range(found[0].size))
     own = {name.casefold() for name in grid.labels()}
     cells = grid.unflatten({k: v for k, v in frame.items() if str(k).casefold() not in own})  # type: ignore[misc]
     cells["(cell)"] = grid.dims, np.zeros(grid.shape, dtype=bool)  # keeps the order of the axes

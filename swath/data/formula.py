@@ -123,7 +123,8 @@ def parse_formula(text: str) -> Formula:
         formulaic.SimpleFormula([Term([looked_up(f) for f in term.factors]) for term in side])
         for side in (response or (), terms)
     )
-    return Formula(left, right, expressions, first_rules, groups, not isinstance(text, SecondRules))
+    counts_days = not isinstance(text, SecondRules)
+    return Formula(left, right, expressions, first_rules, groups, counts_days)
 
 
 def _without_groups(plain: str, quoted: dict[str, str]) -> tuple[str, tuple[str, ...]]:
@@ -138,7 +139,8 @@ def _without_groups(plain: str, quoted: dict[str, str]) -> tuple[str, tuple[str,
             opened = opened[:-1]
         elif token[0] == "|" and opened and not any(is_call for _, is_call in opened):
             start = opened[-1][0]
-            before, found = plain[done:start].rstrip(), _GROUP.match(plain, start)
+            before = plain[done:start].rstrip()
+            found = _GROUP.match(plain, start)
             if (
                 not found
                 or len(opened) > 1
@@ -151,7 +153,9 @@ def _without_groups(plain: str, quoted: dict[str, str]) -> tuple[str, tuple[str,
                     "make a column of their combinations."
                 )
             groups.append(quoted.get(found[1], found[1]))
-            rest, done = rest + (before[:-1] if before[-1] == "+" else f"{before} 1"), found.end()
+            # A group that opens the right side leaves the intercept in its place.
+            rest += before[:-1] if before[-1] == "+" else f"{before} 1"
+            done = found.end()
     return rest + plain[done:], tuple(dict.fromkeys(groups))
 
 

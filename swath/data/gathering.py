@@ -26,6 +26,10 @@ CELL = "cell"
 UNNAMED = "(footprint)"
 # A grid whose cells have this many times the area of another's is the coarse one.
 _COARSER = 3.0
+_AS_POINTS = (
+    "This model takes each polygon as a point at its centroid. MRAModel takes polygons as areas, "
+    "and fit.aggregate(grid, by=polygons) gives any model's means over them."
+)
 
 
 def is_mapping(data: Any) -> bool:
@@ -98,14 +102,13 @@ class Gathering:
         frame = self._with_cells(parts, frame, is_mapping(data))
         if column not in frame and self.footprint and not self.layout:
             if self.footprint != CELL:
-                find_column(
-                    column_names(next(iter(data.values())) if is_mapping(data) else data), column
-                )
+                first = next(iter(data.values())) if is_mapping(data) else data
+                find_column(column_names(first), column)  # raises, with the nearest name
             raise ValueError(
                 f"footprint={CELL!r} needs a column of that name, or data on a grid with at least "
                 "two cells each way. Give each row's polygon or diameter in a column."
             )
-        return replace(table, frame=frame), column in frame and column
+        return replace(table, frame=frame), column if column in frame else False
 
     @property
     def column(self) -> str:
@@ -133,7 +136,8 @@ class Gathering:
         return select_columns(data, required, [*self.optional, self.column])
 
     def _from_geometry(self, data: Any) -> pd.DataFrame:
-        name, by_shape = str(vector.geometry_name(data)), not vector.has_columns(data, self.coords)
+        name = str(vector.geometry_name(data))
+        by_shape = not vector.has_columns(data, self.coords)
         frame = vector.plain_table(data, self.coords, self.geometry, self._reference)
         if not _has_polygons(frame[name]) or vector.has_columns(frame, [self.column]):
             return frame
@@ -189,7 +193,8 @@ class Gathering:
     ) -> pd.DataFrame:
         """With the cells of each grid that has no footprints, unless it is plainly the fine one."""
         least, asked = self.least_cell, self.footprint == CELL
-        if (least is None if self.layout else not (asked or several)) or len(self.coords) != 2:
+        wants_cells = least is not None if self.layout else asked or several
+        if not wants_cells or len(self.coords) != 2:
             return frame
         ends = np.cumsum([len(part.frame) for part in parts.values()])
         groups: list[tuple[np.ndarray, Grid | None]] = [
@@ -206,8 +211,11 @@ class Gathering:
         found = [(rows, cell_corners(xy[rows], grid, self.geometry)) for rows, grid in groups]
         grids = [(rows, at, typical_area(at)) for rows, at in found if at is not None]
         if least is None and grids:
-            finest, coarsest = (pick(area for *_, area in grids) for pick in (min, max))
-            least = _COARSER * finest if coarsest >= _COARSER * finest else 0.0 if asked else None
+            areas = [area for *_, area in grids]
+            if max(areas) >= _COARSER * min(areas):
+                least = _COARSER * min(areas)
+            elif asked:
+                least = 0.0
         coarse = [(rows, at) for rows, at, area in grids if least is not None and area >= least]
         if not coarse:
             return frame
@@ -220,12 +228,6 @@ class Gathering:
 def footprint_column(footprint: Any) -> str:
     """Where the footprints of a resolved argument are."""
     return footprint if isinstance(footprint, str) else UNNAMED
-
-
-_AS_POINTS = (
-    "This model takes each polygon as a point at its centroid. MRAModel takes polygons as areas, "
-    "and fit.aggregate(grid, by=polygons) gives any model's means over them."
-)
 
 
 def _has_polygons(column: pd.Series) -> bool:

@@ -23,13 +23,11 @@ WGS84 = pyproj.CRS.from_epsg(4326)
 # Attributes that hold a whole CRS as text, in files that do not follow CF.
 _TEXT_KEYS = ("crs_wkt", "spatial_ref", "crs", "proj4", "proj4text", "proj4_params", "epsg_code")
 _DEGREES = ({*LONGITUDE_NAMES, "degrees_east"}, {*LATITUDE_NAMES, "degrees_north"})
-_PLANE = tuple(
-    {axis, f"{axis}c", f"{axis}dim", f"projection_{axis}_coordinate", *others}
-    | {f"projection_{axis}_angular_coordinate"}
-    for axis, *others in (
-        ("x", "easting", "rlon", "grid_longitude"),
-        ("y", "northing", "rlat", "grid_latitude"),
-    )
+_PLANE = (
+    {"x", "xc", "xdim", "easting", "rlon", "grid_longitude"}
+    | {"projection_x_coordinate", "projection_x_angular_coordinate"},
+    {"y", "yc", "ydim", "northing", "rlat", "grid_latitude"}
+    | {"projection_y_coordinate", "projection_y_angular_coordinate"},
 )
 
 
@@ -212,9 +210,11 @@ def find_mapping(dataset: xr.Dataset, names: Iterable[str] = ()) -> dict[str, xr
             "the whole Dataset, or open the file with decode_coords='all'.",
             DataWarning,
         )
+    if not attrs:
+        return {}
     # A transform goes stale at the first crop, so it is always derived from the coordinates.
-    kept = [{k: v for k, v in each.items() if k != "GeoTransform"} for each in attrs[:1]]
-    return {[*found, "crs"][0]: xr.Variable((), np.int32(0), each) for each in kept}
+    kept = {key: value for key, value in attrs[0].items() if key != "GeoTransform"}
+    return {found[0] if found else "crs": xr.Variable((), np.int32(0), kept)}
 
 
 def parse_crs(attrs: Mapping[str, Any]) -> pyproj.CRS | None:
@@ -244,10 +244,9 @@ def _pair(variables: Variables, words: Any, least_ndim: int = 1) -> tuple[str, s
         is_degrees &= standard not in _PLANE[axis]
         is_marked = attrs.get("axis") == "XY"[axis]
         is_plane = not is_degrees and (is_marked or bool({standard, fold(name)} & _PLANE[axis]))
-        fits = (is_degrees if words is _DEGREES else is_plane) and variables[
-            name
-        ].ndim >= least_ndim
-        return fits, is_marked, -variables[name].ndim
+        is_of_the_kind = is_degrees if words is _DEGREES else is_plane
+        ndim = variables[name].ndim
+        return is_of_the_kind and ndim >= least_ndim, is_marked, -ndim
 
     x, y = (max(variables, key=lambda name: merit(name, axis), default=None) for axis in (0, 1))
     return (str(x), str(y)) if x is not None and merit(x, 0)[0] and merit(y, 1)[0] else None

@@ -119,11 +119,8 @@ class Grid:
         for name, attrs in layout.get("encoded", {}).items():
             column = decode_column(xr.Variable("row", coords[name].values.ravel(), attrs))
             coords[name] = coords[name].copy(data=column.to_numpy().reshape(coords[name].shape))
-        dims, shape, stacked = (
-            tuple(layout["dims"]),
-            tuple(layout["shape"]),
-            layout.get("stacked", {}),
-        )
+        dims, shape = tuple(layout["dims"]), tuple(layout["shape"])
+        stacked = layout.get("stacked", {})
         return cls(dims, shape, coords, layout["attrs"], layout["grid_mapping"], stacked)
 
 
@@ -219,8 +216,11 @@ def source_grid(frame: pd.DataFrame) -> Grid | None:
     reference = note.grid.georeference
     columns = {fold(name): column for name, column in frame.items()}
     for name in reference.axes if reference else ():
-        column, axis = columns.get(fold(name)), note.grid.coords[name].values.ravel()
-        sample = [] if column is None else column.iloc[:: len(frame) // 1000 + 1].dropna().unique()
+        if (column := columns.get(fold(name))) is None:
+            continue
+        # A thousand rows are enough to show that the coordinates were changed.
+        sample = column.iloc[:: len(frame) // 1000 + 1].dropna().unique()
+        axis = note.grid.coords[name].values.ravel()
         if len(pd.unique(axis[pd.Series(axis).isin(sample).to_numpy()])) < len(sample):
             return None
     return note.grid

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,13 @@ from swath.data.names import LONGITUDE_NAMES, fold
 LEAST_SHARE_FILLED = 0.1
 # Coordinates in text files are rounded; this is the error allowed, in cells.
 _TOLERANCE = 0.05
+
+
+class Lines(NamedTuple):
+    """Evenly spaced `lines`, and for each of some values the number of the line that it is on."""
+
+    lines: np.ndarray
+    line_of: np.ndarray
 
 
 def horizontal_axes(dataset: xr.Dataset) -> tuple[str, str] | None:
@@ -59,8 +66,8 @@ def regular_grid_of(
     return (grid, np.asarray(cells)) if np.bincount(cells).max() == 1 else None
 
 
-def regular_lines(values: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Evenly spaced lines that hold all the values, and each value's line, if there are such."""
+def regular_lines(values: np.ndarray, most: float) -> Lines | None:
+    """The evenly spaced lines that hold all the values, if `most` steps or fewer do."""
     distinct = np.unique(values)
     if len(distinct) < 2:
         return None
@@ -72,7 +79,8 @@ def regular_lines(values: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarr
     position = (values - distinct[0]) / span * intervals
     if np.abs(position - position.round()).max() > 0.2:
         return None
-    return np.linspace(distinct[0], distinct[-1], int(intervals) + 1), position.round().astype(int)
+    lines = np.linspace(distinct[0], distinct[-1], int(intervals) + 1)
+    return Lines(lines, position.round().astype(int))
 
 
 def _distinct(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:

@@ -45,7 +45,8 @@ class Rows:
         return len(self.xy)
 
     def __getitem__(self, index: slice | np.ndarray) -> Self:
-        frame, shapes = self.frame.iloc[index], self.shapes and self.shapes[index]
+        frame = self.frame.iloc[index]
+        shapes = self.shapes and self.shapes[index]
         return type(self)(frame, self.xy[index], self.design[index], self.y[index], shapes)
 
 
@@ -240,7 +241,8 @@ def learn_layout(
 def _within(frame: pd.DataFrame, mask: str, formula: Formula) -> pd.DataFrame:
     """The response's columns with no values outside the mask, which may be the wrong way round."""
     columns = pd.DataFrame({n: numbers(frame, n) for n in formula.response_columns}, frame.index)
-    inside, present = inside_mask(frame, mask), columns.notna().all(axis=1).to_numpy()
+    inside = inside_mask(frame, mask)
+    present = columns.notna().all(axis=1).to_numpy()
     hidden, kept = np.sum(present & ~inside), np.sum(present & inside)
     if hidden > kept:
         message = (

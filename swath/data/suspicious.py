@@ -72,10 +72,7 @@ def warn_swapped_coordinates(
     east, north = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
     if east.size == 0:
         return
-    most_east, most_north = (
-        max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None))
-        for values in (east, north)
-    )
+    most_east, most_north = (np.fmax.reduce(abs(values), axis=None) for values in (east, north))
     if most_east <= 90 < most_north <= 360:
         warn(
             f"The coordinates look swapped: latitude {names[1]!r} reaches {most_north:g} degrees, "

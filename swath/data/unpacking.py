@@ -94,11 +94,10 @@ class _Packing:
         filled = np.asarray(np.isin(self.stored, codes))
         # Outside NetCDF, 255 in a byte is an ordinary value. Only NetCDF has an original_shape.
         is_byte = self.dtype.itemsize == 1
-        has_default = not is_byte or "original_shape" in self.stated
-        has_default = self.stated.get(
-            HAS_DEFAULT_FILL, has_default and "rasterio_dtype" not in self.stated
-        )
-        kind, is_recast = self.on_disk.str[1:], self.dtype != self.on_disk
+        is_netcdf, is_image = "original_shape" in self.stated, "rasterio_dtype" in self.stated
+        has_default = self.stated.get(HAS_DEFAULT_FILL, (is_netcdf or not is_byte) and not is_image)
+        kind = self.on_disk.str[1:]
+        is_recast = self.dtype != self.on_disk
         declared = self.stated.get("_FillValue") is not None and self.dtype.kind != "f"
         if declared or not has_default or not _masks_default_fill(kind, is_recast):
             return filled
@@ -109,10 +108,11 @@ class _Packing:
             & ~filled
         )
         if (is_byte or is_recast) and unwritten.any():
-            _warn(
+            warn(
                 f"{unwritten.sum():,} values of {self.name!r} are {default}, NetCDF's mark of an "
                 "unwritten cell, and were read as missing. If they are data, pass the variable "
-                "through xarray as .astype(float)."
+                "through xarray as .astype(float).",
+                DataWarning,
             )
         return filled | unwritten
 
@@ -120,9 +120,8 @@ class _Packing:
         """Which further cells lie outside the valid range."""
         limits = self._as_stored("valid_range")
         if len(limits) != 2:
-            limits = np.array(
-                [[*self._as_stored(f"valid_{end}"), np.nan][0] for end in ("min", "max")]
-            )
+            ends = self._as_stored("valid_min"), self._as_stored("valid_max")
+            limits = np.array([end[0] if len(end) else np.nan for end in ends])
         if np.isnan(limits).all() or limits[0] > limits[1]:
             return np.zeros_like(missing)
         known = ~missing & ~np.isnan(self.values)
@@ -138,12 +137,13 @@ class _Packing:
             f"declares ({' to '.join(f'{end:g}'.replace('nan', 'any') for end in limits)})"
         )
         if self.is_derived and self._share(outside, known) > 1 / 3:
-            _warn(
+            warn(
                 f"{found}. They were kept, since the range seems to date from before some "
-                "arithmetic. Mask any flags among them, and delete the attribute."
+                "arithmetic. Mask any flags among them, and delete the attribute.",
+                DataWarning,
             )
             return np.zeros_like(missing)
-        _warn(f"{found}, and were read as missing.")
+        warn(f"{found}, and were read as missing.", DataWarning)
         return outside
 
     def _are_physical(
@@ -187,16 +187,18 @@ class _Packing:
 
     def _warn_of_doubtful_scale(self) -> None:
         if self.scale in (1e3, 1e4) and self.dtype.kind != "f" and KNOWN_SCALE not in self.stated:
-            _warn(
+            warn(
                 f"{self.name!r} was multiplied by its scale_factor of {self.scale:g}, as CF "
                 "prescribes. Copies of MODIS and VIIRS vegetation products mean it as a divisor: "
-                f"if this is one, divide the values by {self.scale**2:g}."
+                f"if this is one, divide the values by {self.scale**2:g}.",
+                DataWarning,
             )
         foreign = [key for key in _FOREIGN_SCALES if (self._numbers(key) != 1).any()]
         if foreign and self.values.dtype.kind != "f":
-            _warn(
+            warn(
                 f"{self.name!r} has the attribute {foreign[0]!r}, which follows no convention, so "
-                "its values are as stored. Scale them as the product's guide says."
+                "its values are as stored. Scale them as the product's guide says.",
+                DataWarning,
             )
 
 
@@ -214,12 +216,11 @@ def _as_times(name: str, variable: xr.Variable) -> xr.Variable:
             numbers = xr.Variable("time", variable.values[known], variable.attrs)
             dates = xr.coders.CFDatetimeCoder().decode(numbers).load()
     except (ValueError, OverflowError):
-        _warn(f"{name!r} stays numbers, since {variable.attrs['units']!r} gives no definite dates.")
+        warn(
+            f"{name!r} stays numbers, since {variable.attrs['units']!r} gives no definite dates.",
+            DataWarning,
+        )
         return variable
     values = np.full(variable.shape, None, dtype=dates.dtype)
     values[known] = dates.values
     return xr.Variable(variable.dims, values, dates.attrs)
-
-
-def _warn(message: str) -> None:
-    warn(message, DataWarning)

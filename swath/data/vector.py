@@ -62,7 +62,8 @@ def remember_reference(frame: pd.DataFrame, reference: Georeference | None) -> N
 
 def reprojected(values: Any, source: Georeference | None, to: Georeference | None) -> np.ndarray:
     """Values of which some may be shapely objects, with those moved to another georeference."""
-    library, result = polygons.shapely(), np.array(values, dtype=object)
+    library = polygons.shapely()
+    result = np.array(values, dtype=object)
     if source is not None and to is not None:
         shapes = library.is_geometry(result)
         result[shapes] = library.transform(
@@ -93,9 +94,8 @@ def plain_table(
     frame, crs = pd.DataFrame(data, copy=False), data[name].array.crs
     if len(coords) != 2:
         return frame
-    axes = (
-        find_lon_lat(coords) or tuple(coords)[:: -1 if fold(coords[0]) in ("y", "northing") else 1]
-    )
+    is_north_first = fold(coords[0]) in ("y", "northing")
+    axes = find_lon_lat(coords) or tuple(reversed(coords) if is_north_first else coords)
     in_degrees = geometry == "sphere" or find_lon_lat(coords) is not None
     if to is not None and to.crs is not None:
         # After to_crs, columns named x and y may be in either CRS. Degrees can be trusted.
@@ -139,13 +139,16 @@ def with_centres(
 
 def geo_frame(frame: pd.DataFrame, reference: Georeference | None) -> Any:
     """A table as a GeoDataFrame: of its shapes where it has them, and otherwise of its places."""
-    geopandas, library = import_geo("geopandas", "Writing vector files"), polygons.shapely()
+    geopandas = import_geo("geopandas", "Writing vector files")
+    library = polygons.shapely()
     if geometry_name(frame):
         return frame
     grid = source_grid(frame)
     reference = reference or (grid.georeference if grid else None)
     axes = find_lon_lat(frame) or (("x", "y") if {"x", "y"} <= set(frame) else None)
-    reference = (reference and reference.named(frame)) or (axes and Georeference(axes)) or None
+    reference = reference.named(frame) if reference else None
+    if reference is None and axes:
+        reference = Georeference(axes)
     name = next((n for n, c in frame.items() if n == "geometry" or holds_shapes(c)), None)
     if name is None and reference is None:
         raise ValueError(

@@ -95,9 +95,8 @@ def as_grid(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     points = _as_dataset(result)
     axes = horizontal_axes(points)
     along = {points[name].dims for name in axes or ()}
-    is_stacked = isinstance(result, xr.Dataset) and any(
-        i.nlevels > 1 for i in result.indexes.values()
-    )
+    indexes = result.indexes.values() if isinstance(result, xr.Dataset) else ()
+    is_stacked = any(index.nlevels > 1 for index in indexes)
     if axes is None or len(along) > 1 or len(dims := along.pop()) > 1:
         return points
     if len(points.dims) > 1 and not is_stacked:
@@ -115,12 +114,9 @@ def as_grid(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     grid, cells = found
     moved = points.reset_coords(list(set(labels) - set(dims))).drop_vars(names, errors="ignore")
     moved = moved.assign_coords({dims[0]: cells}).reindex({dims[0]: np.arange(grid.size)})
+    unstacking = {dims[0]: dict(zip(grid.dims, grid.shape, strict=True))}
     variables = {
-        name: var.transpose(..., *dims).unstack(
-            {dims[0]: dict(zip(grid.dims, grid.shape, strict=True))}
-        )
-        if dims[0] in var.dims
-        else var
+        name: var.transpose(..., *dims).unstack(unstacking) if dims[0] in var.dims else var
         for name, var in moved.variables.items()
         if name != dims[0] and (name not in labels or is_stacked)
     }
@@ -156,7 +152,8 @@ def _as_dataset(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     if grid is None:
         points = xr.Dataset({str(n): ("point", _values(column)) for n, column in frame.items()})
         points = points.set_coords([str(n) for n, column in frame.items() if holds_times(column)])
-        reference = source.georeference if (source := source_grid(frame)) else None
+        source = source_grid(frame)
+        reference = source.georeference if source else None
         return reference.label(points) if reference else points
     labels = grid.labels()
     dataset = grid.unflatten({n: _values(frame[n]) for n in frame.columns if n not in labels})

@@ -73,7 +73,8 @@ def with_footprints(plain: Partition, footprints: Footprints | None) -> Partitio
     ranks, starts = rank[by_rank], footprints.starts
 
     # Where each row stands among the nodes, in the order of the leaves.
-    home, parts = ranks[starts[:-1]], _Parts(plain.regions, ranks.tolist())
+    home = ranks[starts[:-1]]
+    parts = _Parts(plain.regions, ranks.tolist())
     for row in np.flatnonzero(footprints.counts > 1):
         leaf = parts.descend(len(plain.regions) - 1, starts[row], starts[row + 1], [])
         home[row] = plain.regions[leaf].rows.start
@@ -91,7 +92,8 @@ def with_footprints(plain: Partition, footprints: Footprints | None) -> Partitio
 
 def _regions(plain: Partition, parts: _Parts, homes: np.ndarray, first_part: int) -> list[Region]:
     """The same tree, with rows in place of nodes and the new knots in the fronts."""
-    shift, regions = len(homes) - len(plain.order), list(plain.regions)
+    shift = len(homes) - len(plain.order)
+    regions = list(plain.regions)
     above = {len(regions) - 1: np.empty(0, dtype=np.int32)}
     for index in reversed(range(len(regions))):
         region, front = regions[index], above.pop(index)

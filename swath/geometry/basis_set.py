@@ -150,7 +150,9 @@ class Basis:
         -------
         A new basis. A function that is constant over the points is left as it is.
         """
-        total, squares, rows = np.zeros(self.size), np.zeros(self.size), 0
+        total = np.zeros(self.size)
+        squares = np.zeros(self.size)
+        rows = 0
         for block in self.raw_blocks(xy, data):
             total += np.bincount(block.indices, block.data, self.size)
             squares += np.bincount(block.indices, block.data**2, self.size)

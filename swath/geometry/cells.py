@@ -46,7 +46,8 @@ class Metric:
         metric = cls(chart.space_axes, chart.frame is not None)
         if chart.time is None:
             return metric
-        times, count = np.unique(points[chart.space_axes]), points.shape[1]
+        times = np.unique(points[chart.space_axes])
+        count = points.shape[1]
         # Where nearly every point has its own time, as along an orbit, take the domain as a cube.
         steps = len(times) if count >= 4 * len(times) or not chart.space else count ** (1 / 3)
         extents = np.ptp(points[: chart.space_axes], axis=1).tolist()
@@ -113,7 +114,9 @@ class Cell:
         wanted = int(share * len(self.rows))
         values = self.positions[axis].copy()
         values.partition(wanted)
-        below, above, pivot = values[:wanted], values[wanted:], values.item(wanted)
+        below = values[:wanted]
+        above = values[wanted:]
+        pivot = values.item(wanted)
         left = below.item(below.argmax()) if wanted else pivot
         right = pivot
         if left == pivot:

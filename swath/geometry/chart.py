@@ -85,7 +85,7 @@ class Chart:
         return bool(self.layers or self.scales)
 
     def axis(self, column: int) -> int:
-        """That of a column which is not space."""
+        """The axis of a column that is not one of space."""
         return self.space_axes + self._others.index(column)
 
     def points(self, X: ArrayLike) -> np.ndarray:
@@ -99,13 +99,15 @@ class Chart:
         if self.angle:
             if self.space_axes < 2:
                 raise ValueError("angle= needs two spatial columns to turn. Leave it out.")
-            cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
+            cos = np.cos(np.radians(self.angle))
+            sin = np.sin(np.radians(self.angle))
             points[:2] = cos * points[0] + sin * points[1], cos * points[1] - sin * points[0]
         if not self.is_numbered:
             return points
         ones = np.ones(len(X))
-        loadings = [ones if (c := each.multiplier) is None else X[:, c] for each in self.layers]
-        return np.vstack([points, *loadings, 0 * ones])
+        multipliers = [layer.multiplier for layer in self.layers]
+        loadings = [ones if column is None else X[:, column] for column in multipliers]
+        return np.vstack([points, *loadings, np.zeros(len(X))])
 
     def only(self, points: np.ndarray, terms: Sequence[int]) -> np.ndarray:
         """The points, with no loading on a layer that has none of these terms."""

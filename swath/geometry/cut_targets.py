@@ -56,7 +56,9 @@ def _spread(size: int) -> np.ndarray:
 
 def targets_along(cuts: Sequence[Boundary], metric: Metric, positions: np.ndarray) -> np.ndarray:
     """Positions as (axes, cuts, knots), for cuts with the same `axis`, `knots` and `across`."""
-    axis, count, across = cuts[0].axis, cuts[0].knots, list(cuts[0].across)
+    axis = cuts[0].axis
+    count = cuts[0].knots
+    across = list(cuts[0].across)
     sample = positions.take([each.sample for each in cuts], axis=1)
     low = np.array([each.low for each in cuts]).T[..., None]
     high = np.array([each.high for each in cuts]).T[..., None]
@@ -64,7 +66,8 @@ def targets_along(cuts: Sequence[Boundary], metric: Metric, positions: np.ndarra
     targets = np.empty((len(positions), len(cuts), count))
     targets[:] = [[each.cut] for each in cuts]
     if metric.times is not None and axis < metric.space_axes:
-        first, last = np.ceil(low[-1] / metric.tick - 0.25), np.trunc(high[-1] / metric.tick + 0.25)
+        first = np.ceil(low[-1] / metric.tick - 0.25)
+        last = np.trunc(high[-1] / metric.tick + 0.25)
         level = levels[len(across) - metric.on_sphere]
         targets[-1] = metric.tick * (first + np.floor(level * (last - first + 1)))
     if metric.on_sphere and axis < 3:

@@ -77,14 +77,16 @@ class Footprints:
 
 def default_nodes(areas: int) -> int:
     """As many nodes to a footprint as keep a fit of this many footprints quick."""
-    return 64 if areas <= 128 else 16 if areas <= 10_000 else 4
+    if areas <= 128:
+        return 64
+    return 16 if areas <= 10_000 else 4
 
 
 def check_nodes(nodes: Any) -> int | None:
     """The argument `footprint_nodes`."""
     if nodes is not None and (not isinstance(nodes, Real) or nodes not in NODE_COUNTS):
         raise ValueError(f"footprint_nodes must be one of {NODE_COUNTS}, not {nodes!r}.")
-    return None if nodes is None else NODE_COUNTS[NODE_COUNTS.index(nodes)]
+    return None if nodes is None else int(float(nodes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +167,8 @@ class Shapes:
 
     def outlines(self, xy: np.ndarray, geometry: str) -> np.ndarray:
         """The polygons, with a polygon of many sides for each disc."""
-        outlines, discs = self.polygons.copy(), np.flatnonzero(self.diameters)
+        outlines = self.polygons.copy()
+        discs = np.flatnonzero(self.diameters)
         turns = np.linspace(0, 2 * np.pi, 48, endpoint=False)
         rim = np.column_stack([np.cos(turns), np.sin(turns)])
         rings = _on_discs(xy[discs], self.diameters[discs], rim, geometry)
@@ -189,7 +192,8 @@ def _diameter(value: Any) -> float:
 def _unit_disc(count: int) -> np.ndarray:
     """Opposite pairs along a sunflower's spiral."""
     index = np.arange(count // 2)
-    radius, turn = np.sqrt((index + 0.5) / len(index)), index * np.pi * (np.sqrt(5) - 1) / 2
+    radius = np.sqrt((index + 0.5) / len(index))
+    turn = index * np.pi * (np.sqrt(5) - 1) / 2
     half = radius[:, None] * np.column_stack([np.cos(turn), np.sin(turn)])
     values, vectors = np.linalg.eigh(4 * half.T @ half / len(half))
     half = half @ (vectors / np.sqrt(values)) @ vectors.T

@@ -1,5 +1,7 @@
 """The direction in which values at scattered points change least."""
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -16,12 +18,13 @@ def grain_angle(xy: np.ndarray, values: np.ndarray, groups: np.ndarray) -> float
     order = np.lexsort([values, *xy.T, groups])  # any row order gives the same answer
     xy, values, groups = xy[order], values[order], groups[order]
     points = np.column_stack([xy, groups * 2 * np.ptp(xy, axis=0).sum()])
-    centres = np.arange(0, len(xy), -(-len(xy) // _MOST_CENTRES))
+    centres = np.arange(0, len(xy), math.ceil(len(xy) / _MOST_CENTRES))
     near = KDTree(points).query(points[centres], min(_NEIGHBOURS + 1, len(xy)))[1]
     first, second = np.repeat(centres, near.shape[1]), near.ravel()
     steps = (xy[second] - xy[first]) @ [1, 1j]
     usable = (steps != 0) & (groups[first] == groups[second])
-    steps, squares = steps[usable], (values[second] - values[first])[usable] ** 2
+    steps = steps[usable]
+    squares = (values[second] - values[first])[usable] ** 2
     if not squares.any():
         return 0.0
 
@@ -29,8 +32,10 @@ def grain_angle(xy: np.ndarray, values: np.ndarray, groups: np.ndarray) -> float
     design = np.column_stack(
         [np.ones(len(steps)), log_length - log_length.mean(), np.cos(twice), np.sin(twice)]
     )
-    projection, weights = np.linalg.pinv(design, rcond=1e-8), np.zeros(4)
+    projection = np.linalg.pinv(design, rcond=1e-8)
+    weights = np.zeros(4)
     for _ in range(30):  # damped Fisher scoring
         step = projection @ (squares / squares.mean() * np.exp(-design @ weights) - 1)
         weights += step / max(1.0, np.abs(design @ step).max())
-    return float((np.round(np.degrees(np.arctan2(-weights[3], -weights[2])) / 2) + 90) % 180 - 90)
+    angle = np.round(np.degrees(np.arctan2(-weights[3], -weights[2])) / 2)
+    return float((angle + 90) % 180 - 90)

@@ -24,13 +24,16 @@ class ImagePlaces:
     points: np.ndarray
 
     def detail(self, columns: np.ndarray, known: np.ndarray, width: float) -> np.ndarray:
-        """The columns less their local means over the known places; `FINE` or `BROAD` spacings."""
+        """The columns less their local means over the known places.
+
+        The `width` of those means, in spacings between places, is `FINE` or `BROAD`.
+        """
         bumps, weights = self._bumps[width], known[:, None].astype(float)
         sums = bumps @ (bumps.T @ np.hstack([weights, weights * columns]))
         return weights * (columns - sums[:, 1:] / np.maximum(sums[:, :1], 1e-12))
 
     def correlation_length(self, columns: np.ndarray) -> float:
-        """That of an exponential correlation which the columns have between nearest places."""
+        """The range of an exponential that matches the columns' correlation at nearest places."""
         distance, nearest = (each[:, 0] for each in self._tree.query(self.points, [2]))
         halves = ((columns - columns[nearest]) ** 2).sum(axis=1) / 2
         lost = np.clip(halves.mean() / (columns.var(axis=0).sum() or 1.0), 1e-3, 0.95)
@@ -51,7 +54,8 @@ class ImagePlaces:
             distance, near = self._tree.query(points[rows], _NEIGHBOURS)
             apart = np.linalg.norm(self.points[near, None] - self.points[near[:, None]], axis=-1)
             noise = np.eye(_NEIGHBOURS) * np.where(known[near], 1e-9, 1e9)[:, None]
-            among, across = np.exp(-apart / length) + noise, np.exp(-distance / length)
+            among = np.exp(-apart / length) + noise
+            across = np.exp(-distance / length)
             weights = np.linalg.solve(among, across[..., None])[..., 0]
             values[rows] = np.einsum("pn,pnc->pc", weights, columns[near])
             left_open[rows] = np.maximum(1 - (weights * across).sum(axis=1), 0.0)

@@ -49,7 +49,7 @@ class BoundaryKnots:
         starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
         self.distinct = np.sort(np.minimum.reduceat(by_key, starts))
         places = self.positions.T[self.distinct]
-        self.tree = KDTree(places, 32, compact_nodes=False, balanced_tree=False)
+        self.tree = KDTree(places, leafsize=32, compact_nodes=False, balanced_tree=False)
 
     def add(self, split: Split) -> None:
         """Note a cut."""
@@ -87,6 +87,7 @@ class BoundaryKnots:
         return knots, sizes.reshape(-1, 2).sum(axis=1)
 
     def _wishes(self, cuts: Sequence[Boundary], pool: "_Pool") -> list[_Knots]:
+        """The knots that each of some like cuts would have, if no other cut took its rows."""
         metric, axis, count = self.metric, cuts[0].axis, cuts[0].knots
         in_time = axis >= metric.space_axes
         cuts = [self._settled(each, pool) for each in cuts]
@@ -110,13 +111,9 @@ class BoundaryKnots:
         differs = np.ones(len(owner), dtype=bool)
         differs[1:] = (np.diff(owner) > 0) | np.diff(free).any(axis=0)
         moved = metric.move(self.points[:, rows[owner, column][differs]], free[:, differs])
-        return list(
-            map(
-                _Knots,
-                _pieces(near[is_new], is_new.sum(axis=1)),
-                _pieces(moved, np.bincount(owner[differs], minlength=len(cuts))),
-            )
-        )
+        rows_by_cut = _pieces(near[is_new], is_new.sum(axis=1))
+        free_by_cut = _pieces(moved, np.bincount(owner[differs], minlength=len(cuts)))
+        return list(map(_Knots, rows_by_cut, free_by_cut))
 
     def _settled(self, boundary: Boundary, pool: "_Pool") -> Boundary:
         """One whole time separates the past from the future better than parts of two."""
@@ -134,7 +131,8 @@ class BoundaryKnots:
         if wish is None or count >= pool.unused_in(boundary.span):
             return _Knots(pool.take_closest(boundary, count), self.points[:, :0])
         rows, free = pool.take(wish.rows), wish.free
-        if 2 * (many := free.shape[1]) > count:
+        many = free.shape[1]
+        if 2 * many > count:
             # The cut runs mostly through a void, so make sure of where it does meet the data.
             free = free[:, np.linspace(0, many - 1, max(many - 2, 0)).astype(int)]
         if spare := count - len(rows) - free.shape[1]:
@@ -195,7 +193,8 @@ class PlaceKnots:
 
     def add(self, split: Split) -> None:
         """Append a cut's knots to `knots`, as chart points."""
-        times, positions = split.cell.positions[-1], self.metric.positions(self.places)
+        times = split.cell.positions[-1]
+        positions = self.metric.positions(self.places)
         in_time = split.axis == self.metric.space_axes
         positions[-1] = times[times <= split.cut].max() if in_time else times[0]
         self.knots.append(self.metric.move(self.places, positions))

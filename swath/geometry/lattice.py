@@ -54,9 +54,8 @@ def lattices(
     `margin` adds a ring of centres beyond the edge. A region of the sphere gets a square
     lattice in an equal-area projection about its centre; the globe gets a Fibonacci lattice.
     """
-    bounding_box(xy)
+    box = bounding_box(xy)  # which on either geometry refuses points that all coincide
     if geometry == "plane":
-        box = bounding_box(xy)
         return [_square_lattice(*box, count, margin) for count in cells]
     directions = embed(xy, geometry) / EARTH_RADIUS_KM
     frame = _local_frame(directions.mean(axis=0))

@@ -14,8 +14,6 @@ from swath.geometry.space import check_geometry
 KNOT_SCHEMES = ("boundary", "band", "places", "random", "cube")
 # Knots and their growth, for data on a surface, in a few layers of one, and in a volume.
 _DEFAULTS = {"flat": (12, 1.3), "slab": (32, 1.3), "solid": (24, 1.5)}
-
-
 _LEAF_SIZE = 128
 # Under the "places" scheme the root has a knot at each place, at a cost cubic in their number.
 _MOST_PLACES, _FEWEST_VISITS = 600, 16
@@ -108,7 +106,7 @@ class PartitionLayout:
         return knots if knots > usual else 0
 
     def _places_with_long_records(self, X: np.ndarray) -> int:
-        """How many there are, or 0 if the layout is not open or the data are of another kind."""
+        """The number of places, if the layout is open and few are seen many times; else 0."""
         if not self.is_open or self.time_dim is None or len(X) <= _EXACT_FIT:
             return 0
         space = self.space_dims or np.delete(range(X.shape[1]), self.time_dim)

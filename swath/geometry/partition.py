@@ -50,7 +50,8 @@ class Nodes(NamedTuple):
         """Those of some sites alone, with weights that sum to one, and empty runs for points."""
         first, stop = self.runs[sites].T
         counts = np.where(stop - first > 1, stop - first, 0)
-        ends, owner = np.cumsum(counts), np.repeat(np.arange(len(sites)), counts)
+        ends = np.cumsum(counts)
+        owner = np.repeat(np.arange(len(sites)), counts)
         chosen = np.arange(len(owner)) + (first - ends + counts)[owner]
         weights = self.weights[chosen] / np.bincount(owner, self.weights[chosen])[owner]
         return Nodes(np.column_stack([ends - counts, ends]), self.points.take(chosen, 1), weights)
@@ -105,7 +106,8 @@ def build_partition(X: ArrayLike, layout: PartitionLayout, mapper: Mapper = map)
     points = chart.points(X)
     metric = Metric.fit(chart, points)
     layout = layout.with_defaults(_shape(chart, metric))
-    positions, rng = metric.positions(points), np.random.default_rng(layout.shift)
+    positions = metric.positions(points)
+    rng = np.random.default_rng(layout.shift)
 
     places = _places_as_knots(layout, metric, points)
     if layout.is_on_cuts and places is None:

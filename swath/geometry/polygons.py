@@ -47,7 +47,8 @@ def parsed(values: np.ndarray) -> np.ndarray:
 def checked(values: np.ndarray, geometry: str, refuse: Refuse) -> np.ndarray:
     """Valid polygons, in one piece across the date line, with None for a point or for None."""
     library, shapes = shapely(), parsed(values)
-    kinds, present = library.get_type_id(shapes), np.array([v is not None for v in values])
+    kinds = library.get_type_id(shapes)
+    present = np.array([v is not None for v in values])
     cure = "Give a shapely polygon or its WKT. Widen a line with its .buffer(distance)."
     refuse(present & ~np.isin(kinds, [_POINT, _POLYGON, _MULTIPOLYGON]), "is no polygon", cure)
     refuse(library.is_empty(shapes), "is an empty polygon", "Drop those rows.")
@@ -81,7 +82,8 @@ def _joined(shapes: np.ndarray) -> np.ndarray:
 
 def centres(shapes: np.ndarray, geometry: str) -> np.ndarray:
     """The centroids, with NaN for a shape that is None or empty."""
-    library, shapes = shapely(), _joined(shapes) if geometry == "sphere" else shapes
+    library = shapely()
+    shapes = _joined(shapes) if geometry == "sphere" else shapes
     return library.bounds(library.centroid(shapes))[:, :2]
 
 
@@ -126,11 +128,13 @@ def _by_halving(shapes: np.ndarray, geometry: str, count: int) -> tuple[np.ndarr
         sides = box[..., 2:] - box[..., :2]
         if geometry == "sphere":
             sides[..., 0] *= np.cos(np.radians(middle[..., 1]))
-        cut = np.where((sides[..., :1] >= sides[..., 1:]), [True, False], [False, True])
+        cut = np.where(sides[..., :1] >= sides[..., 1:], [True, False], [False, True])
+        stay = np.zeros_like(cut)
         box += np.concatenate([-sides, sides], axis=-1)  # so that no edge lies on the window's
+        # A box is its low corner and its high one. Each half has one of them moved to the middle.
         halves = [
             library.box(*np.moveaxis(np.where(moved, middle, box), -1, 0))
-            for moved in (np.dstack([cut & False, cut]), np.dstack([cut, cut & False]))
+            for moved in (np.dstack([stay, cut]), np.dstack([cut, stay]))
         ]
         parts = np.hstack([library.intersection(parts, half) for half in halves])
     sizes = np.nan_to_num(library.area(parts))
@@ -144,7 +148,7 @@ def _by_halving(shapes: np.ndarray, geometry: str, count: int) -> tuple[np.ndarr
 
 
 def _variances(shape: Any) -> np.ndarray:
-    """Of each coordinate over a polygon, by Green's theorem."""
+    """The variance of each coordinate over a polygon, by Green's theorem."""
     library = shapely()
     rings = library.get_rings(library.get_parts(library.orient_polygons(shape)))
     corners, ring = library.get_coordinates(rings, return_index=True)
@@ -180,7 +184,8 @@ def meetings(
 def astray(xy: np.ndarray, shapes: np.ndarray, geometry: str) -> np.ndarray:
     """Which places lie well outside the bounds of their own shapes."""
     box = shapely().bounds(shapes)
-    middle, size = (box[:, :2] + box[:, 2:]) / 2, (box[:, 2:] - box[:, :2]).max(axis=1)
+    middle = (box[:, :2] + box[:, 2:]) / 2
+    size = (box[:, 2:] - box[:, :2]).max(axis=1)
     away = xy - middle
     if geometry == "sphere":
         away[:, 0] = wrap_longitude(away[:, 0])

@@ -39,7 +39,8 @@ class SurfaceBasis:
         places = np.unique(xy, axis=0)
         chart = Chart.fit(places, geometry, None, None)
         points = chart.points(places).T
-        per_cell, middle = max(_PLACES_IN_A_CELL, len(points) // _MOST_CELLS), points.mean(axis=0)
+        per_cell = max(_PLACES_IN_A_CELL, len(points) // _MOST_CELLS)
+        middle = points.mean(axis=0)
         kept, spacings = [], []
         for spacing in _spacings(points, per_cell, xy.shape[1]):
             lattice = middle + spacing * np.unique(np.rint((points - middle) / spacing), axis=0)
@@ -51,7 +52,8 @@ class SurfaceBasis:
                 f"With {len(places):,} distinct places, the data cannot show how an sd varies over "
                 "space. Leave 'space' out of nonstationary=."
             )
-        values = bisquares_at(centres := np.vstack(kept), np.array(spacings), points)
+        centres = np.vstack(kept)
+        values = bisquares_at(centres, np.array(spacings), points)
         means = values.mean(axis=0)
         variance = values.power(2).sum() / len(points) - means @ means
         centres = centres if chart.frame is None else centres @ chart.frame

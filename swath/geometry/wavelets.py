@@ -88,7 +88,8 @@ def _refinement(cells: int, mother: bool) -> sparse.csr_array:
 def _fathers(unit: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
     """Tensor products of quadratic B-splines at points of the unit box."""
     n = len(unit)
-    values, columns = np.ones((n, 1)), np.zeros((n, 1), dtype=np.int32)
+    values = np.ones((n, 1))
+    columns = np.zeros((n, 1), dtype=np.int32)
     for position, count in zip(unit.T, cells.tolist(), strict=True):
         cell = np.minimum(np.floor(position * count), count - 1)
         t = position * count - cell

@@ -41,8 +41,9 @@ class Coherence:
         if np.ptp(self.observed.y) == 0:
             return 0.0
         points = embed(self.observed.xy, self.geometry)
-        chosen = np.random.default_rng(0).choice(len(points), min(_PAIRS, len(points)), False)
-        tree = KDTree(points, 64, compact_nodes=False, balanced_tree=False)
+        count = min(_PAIRS, len(points))
+        chosen = np.random.default_rng(0).choice(len(points), count, replace=False)
+        tree = KDTree(points, leafsize=64, compact_nodes=False, balanced_tree=False)
         nearest = tree.query(points[chosen], 2)[1]
         neighbour = np.where(nearest[:, 0] == chosen, nearest[:, 1], nearest[:, 0])
         pairs = np.unique(np.sort([chosen, neighbour], axis=0), axis=1)
@@ -54,12 +55,12 @@ class Coherence:
         return float(products.sum() / (np.linalg.norm(first) * np.linalg.norm(second)))
 
     def warn_of_blur(self) -> None:
-        """At the end of a fit."""
+        """Warn, at the end of a fit, if its map has lost detail that the data have."""
         harm = "This fit blurs the field, and is too sure of means over areas"
         self._warn(harm, _HARMLESS_IN_MAPS)
 
     def warn_of_gaps(self, rows: Rows, averaging: sparse.csr_array) -> None:
-        """If some regions, the rows of `averaging`, have few observed places."""
+        """Warn if some regions, the rows of `averaging`, have few observed places."""
         if np.array_equal(rows.xy, self.observed.xy):
             return
         unobserved = ~_places(rows).isin(_places(self.observed)).to_numpy()

@@ -35,8 +35,9 @@ FAMILIES: dict[str, dict[str, type[DataModel]]] = {
     "lognormal": {"log": LogNormal},
     "tweedie": {"log": Tweedie},
 }
-#: An exposure multiplies the mean of these, and counts the values averaged in a datum of those.
+#: The families whose mean an exposure multiplies.
 SCALED = ("poisson", "negative_binomial", "tweedie")
+#: The families in which an exposure counts the values that a datum averages.
 AVERAGED = ("gaussian", "gamma", "student_t", "lognormal")
 _AS_GAPS = "set them to NaN to treat them as gaps"
 
@@ -89,8 +90,8 @@ def check_support(
         refuse(y <= 0, "zero or negative", cure)
     if family in AVERAGED:
         return
-    least = "Amounts" if family == "tweedie" else "Counts"
-    refuse(y < 0, "negative", f"{least} start at 0. If those are fill values, {_AS_GAPS}.")
+    noun = "Amounts" if family == "tweedie" else "Counts"
+    refuse(y < 0, "negative", f"{noun} start at 0. If those are fill values, {_AS_GAPS}.")
     if family == "tweedie":
         return
     cure = (
@@ -134,6 +135,7 @@ class ExponentialData:
             )
 
     def row_data(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Each row's response, size and fine-scale weight, as a `DataModel` takes them."""
         frame, size = rows.frame, np.broadcast_to(1.0, len(rows))
         if self.averaged and isinstance(self.exposure, str):
             size = errors_or(frame, self.exposure, 1.0)
@@ -149,6 +151,7 @@ class ExponentialData:
         return {"response": rows.y, "size": size, "weight": weight}
 
     def offset(self, rows: Rows) -> np.ndarray:
+        """The known part of the linear predictor, with the log of a count's exposure."""
         known = self.known_offset
         offset = numbers(rows.frame, known) if isinstance(known, str) else known or 0.0
         offset = offset + np.zeros(len(rows))
@@ -158,8 +161,10 @@ class ExponentialData:
         return offset
 
     def rough_latent(self) -> np.ndarray:
+        """The observations on the link scale, from which priors take their scale."""
         return self.family.transformed(self.row_data(self.observed))
 
     def censored_share(self) -> float:
+        """The share of observations at an end of their range, such as counts of zero."""
         y, rows = self.observed.y, self.row_data(self.observed)
         return 0.0 if self.averaged else float(np.mean((y == 0) | (y == self.family.largest(rows))))

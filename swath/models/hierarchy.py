@@ -61,10 +61,9 @@ class Hierarchy(ABC):
 
     def added(self, *kinds: str) -> list[Any]:
         """What the user put in `pymc_model`: by default, whatever changes its density."""
-        model = self.__dict__.get("pymc_model")
-        every = [
-            v for kind in kinds or ("basic_RVs", "potentials") for v in getattr(model, kind, ())
-        ]
+        model = self.__dict__.get("pymc_model")  # one that was never built has no additions
+        kinds = kinds or ("basic_RVs", "potentials")
+        every = [variable for kind in kinds for variable in getattr(model, kind, ())]
         return [variable for variable in every if variable not in self._own]
 
     def term_names(self) -> list[str]:

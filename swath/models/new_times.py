@@ -39,11 +39,11 @@ class NewLevels:
 
     @property
     def variance(self) -> np.ndarray:
-        """Of each row."""
+        """The variance that its time's new level adds to each row."""
         return np.sum(self.loadings**2, axis=1)
 
     def draw(self, count: int, rng: Generator) -> np.ndarray:
-        """As (draw, row)."""
+        """Joint draws of the rows' departures from the mean level, as (draw, row)."""
         z = rng.standard_normal((count, self.time.max() + 1, self.loadings.shape[1]))
         return np.einsum("drk,rk->dr", z[:, self.time], self.loadings)
 

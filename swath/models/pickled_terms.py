@@ -25,9 +25,14 @@ def dump_additions(model: pm.Model, own: Collection[Variable]) -> bytes:
             return value.name if isinstance(value, Variable) and value in own else None
 
     kinds = {variable: kind for kind in _KINDS for variable in getattr(model, kind)}
-    roles = model.named_vars_to_dims, model.rvs_to_values, model.rvs_to_transforms
     additions = [
-        (variable, kinds[variable], roles[0].get(name), *(role.get(variable) for role in roles[1:]))
+        (
+            variable,
+            kinds[variable],
+            model.named_vars_to_dims.get(name),
+            model.rvs_to_values.get(variable),
+            model.rvs_to_transforms.get(variable),
+        )
         for name, variable in model.named_vars.items()
         if variable not in own
     ]

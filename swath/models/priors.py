@@ -35,7 +35,8 @@ def check_priors(
 ) -> dict[str, Any]:
     """The user's priors: each is a `.dist()`, a fixed value, or a function of the name.
 
-    Fixed values must be positive, but for the coefficients and the two kinds that are named.
+    A fixed value must be positive, unless it is of the coefficients or its name is among the
+    `signed`. Those that `may_vanish` can also be zero.
     """
     priors = dict(priors or {})
     for name, prior in priors.items():

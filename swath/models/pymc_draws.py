@@ -24,7 +24,8 @@ def checked_draws(hierarchy: Hierarchy, idata: Any) -> xr.DataTree:
     cure = "Pass the result of pm.sample(model=model.pymc_model)"
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise ValueError(f"idata must be a DataTree with a posterior group. {cure}.")
-    model, posterior = hierarchy.pymc_model, idata["posterior"].to_dataset()
+    model = hierarchy.pymc_model
+    posterior = idata["posterior"].to_dataset()
     if posterior.sizes.get("chain", 0) * posterior.sizes.get("draw", 0) < _FEWEST_DRAWS:
         raise ValueError(
             f"A fit needs at least {_FEWEST_DRAWS} draws, along chain and draw. {cure}, or for a "

@@ -19,12 +19,14 @@ def draw_areas(axes: Axes, rows: Rows, geometry: str, values: np.ndarray, **styl
     from matplotlib.path import Path
 
     assert rows.shapes is not None
-    library, outlines = polygons.shapely(), rows.shapes.outlines(rows.xy, geometry)
+    library = polygons.shapely()
+    outlines = rows.shapes.outlines(rows.xy, geometry)
     outlines = library.orient_polygons(outlines)  # so that holes stay empty
     turns = np.zeros_like(rows.xy)
     if geometry == "sphere":  # into the longitudes of the rows' places
         turns[:, 0] = 360 * np.rint((rows.xy - polygons.centres(outlines, "plane"))[:, 0] / 360)
-    order, paths = np.argsort(-library.area(outlines), kind="stable"), []
+    order = np.argsort(-library.area(outlines), kind="stable")
+    paths = []
     for outline, turn in zip(outlines[order], turns[order], strict=True):
         rings = map(library.get_coordinates, library.get_rings(library.get_parts(outline)))
         paths.append(Path.make_compound_path(*(Path(at + turn, closed=True) for at in rings)))

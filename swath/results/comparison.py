@@ -25,11 +25,8 @@ _LEAST_REACH = 1.25
 
 def _reference(fits: Mapping[str, Fit], reference: str | None) -> str:
     """The named fit, or the first of those that carry the most parameter uncertainty."""
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    are_fits = isinstance(fits, Mapping) and all(isinstance(f, Fit) for f in fits.values())
+    if not (are_fits and fits):
         raise ValueError('Give the fits by name, such as {"ehm": one_fit, "bhm": another}.')
     responses = {fit.model.response.casefold() for fit in fits.values()}
     if len(responses) > 1:
@@ -103,10 +100,10 @@ def compare(
     result = pd.DataFrame.from_dict(table, orient="index").rename_axis("fit")
 
     for kind, places in _places(fits, reference, test).items():
-        ratios = np.nan
+        ratios = np.full(len(fits), np.nan)
         if len(places):
             sds = {name: _process_sd(fit, places) for name, fit in fits.items()}
-            ratios = [np.median(_ratio(sd, sds[reference])) for sd in sds.values()]  # type: ignore[assignment]
+            ratios[:] = [np.median(_ratio(sd, sds[reference])) for sd in sds.values()]
         result[f"sd_ratio_{kind}"] = ratios
     result.attrs["reference"] = reference
     return result
@@ -120,7 +117,8 @@ def _places(fits: Mapping[str, Fit], reference: str, test: Data | None) -> dict[
     data = pd.DataFrame({name: column for frame in same_rows for name, column in frame.items()})
     if not set(inputs) <= set(data):  # fits to other rows, with other covariates
         data = pd.DataFrame(np.nan, index=data.index, columns=inputs)
-    complete, is_observed = data[inputs].notna().all(axis=1), models[0].is_observed
+    complete = data[inputs].notna().all(axis=1)
+    is_observed = models[0].is_observed
     complete &= np.logical_and.reduce([model.layout.inside(data) for model in models])
     unobserved = data[complete & ~is_observed]
     if test is not None:

@@ -90,7 +90,8 @@ class Fit[P: Predictor]:
                 f"a {type(model).__name__}. For a model of your own, use PyMC's calls."
             )
         is_ours = isinstance(idata, xr.DataTree) and "prediction_seed" in idata.attrs
-        self.model, self.idata = model, idata if is_ours else model._adopted(idata)
+        self.model = model
+        self.idata = idata if is_ours else model._adopted(idata)
         self.threads, self.progressbar = threads, progressbar
 
     @property

@@ -34,8 +34,11 @@ def overlaps(model: Fittable, places: Places, mapped: Any) -> tuple[np.ndarray, 
 
     Rows that are not a grid's cells count equally. Footprints serve only if every row has one.
     """
-    library, rows, geometry = polygons.shapely(), places.rows, model.geometry
-    regions, reference = _checked(model, mapped), model.layout.georeference
+    library = polygons.shapely()
+    rows = places.rows
+    geometry = model.geometry
+    regions = _checked(model, mapped)
+    reference = model.layout.georeference
     used = np.arange(len(rows))
     if rows.shapes is not None and rows.shapes.is_area.all():
         first = place = used
@@ -53,7 +56,8 @@ def overlaps(model: Fittable, places: Places, mapped: Any) -> tuple[np.ndarray, 
     area = np.ones(len(cell))
     if library.area(cells[cell]).any():
         library.prepare(outlines)
-        shared, cut = cells[cell], ~library.contains_properly(outlines, cells[cell])
+        shared = cells[cell]
+        cut = ~library.contains_properly(outlines, cells[cell])
         shared[cut] = library.intersection(outlines[cut], shared[cut])
         kept = library.area(shared) > 1e-9 * library.area(cells[cell])
         region, cell, shared = region[kept], cell[kept], shared[kept]
@@ -65,14 +69,17 @@ def overlaps(model: Fittable, places: Places, mapped: Any) -> tuple[np.ndarray, 
         covered = np.bincount(region, minlength=len(regions)) > 0
     _report(covered, mapped.index)
     # A place stands for a row at each of its times.
-    by_place, counts = np.argsort(place, kind="stable"), np.bincount(place)
+    by_place = np.argsort(place, kind="stable")
+    counts = np.bincount(place)
     pair = np.repeat(np.arange(len(cell)), counts[cell])
-    within = np.arange(len(pair)) - (np.cumsum(counts[cell]) - counts[cell])[pair]
-    return (
-        region[pair],
-        used[by_place[(np.cumsum(counts) - counts)[cell[pair]] + within]],
-        area[pair],
-    )
+    visit = np.arange(len(pair)) - _starts(counts[cell])[pair]
+    row = by_place[_starts(counts)[cell[pair]] + visit]
+    return region[pair], used[row], area[pair]
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    """Where each run begins, when runs of these lengths are laid end to end."""
+    return np.cumsum(lengths) - lengths
 
 
 def _checked(model: Fittable, mapped: Any) -> np.ndarray:
@@ -82,7 +89,8 @@ def _checked(model: Fittable, mapped: Any) -> np.ndarray:
     reference = model.layout.georeference
     if reference is None and model.geometry == "sphere":
         reference = reference_of(WGS84, model.coords)
-    shapes, refuse = shapes_in(mapped.geometry, reference), polygons.refuser(mapped.index, "by=")
+    shapes = shapes_in(mapped.geometry, reference)
+    refuse = polygons.refuser(mapped.index, "by=")
     if reference and reference.axes != model.coords:
         raise ValueError(f"Polygons need coords with east first, as in coords={reference.axes}.")
     shapes = polygons.checked(shapes, model.geometry, refuse)
@@ -91,7 +99,7 @@ def _checked(model: Fittable, mapped: Any) -> np.ndarray:
 
 
 def _corners(places: Places, used: np.ndarray, geometry: str) -> np.ndarray | None:
-    """Of some of the kept rows. Cells that were left out still bound their neighbours."""
+    """The corners of the `used` rows' cells. Cells left out still bound their neighbours."""
     if places.table.grid is None:
         return cell_corners(places.rows.xy[used], None, geometry)
     xy = np.full((len(places.kept), 2), np.nan)
@@ -113,7 +121,8 @@ def _areal_scale(xy: np.ndarray, reference: Georeference | None, geometry: str) 
         return np.cos(np.radians(xy[:, 1]))
     if reference is None or not (reference.crs and reference.crs.geodetic_crs) or not len(xy):
         return np.ones(len(xy))
-    degrees, step = Georeference(("lon", "lat")), 1e-6 * (np.abs(xy).max() or 1.0)
+    degrees = Georeference(("lon", "lat"))
+    step = 1e-6 * (np.abs(xy).max() or 1.0)
     here, east, north = (
         embed(np.column_stack(reference.convert(xy[:, 0] + dx, xy[:, 1] + dy, degrees)), "sphere")
         for dx, dy in ((0, 0), (step, 0), (0, step))

@@ -42,9 +42,10 @@ class Places:
         grid, frame = self.table.grid, self.table.frame
         if grid is None:
             dim = "point" if "row" in self.labels else "row"
-            coords = {name: (dim, frame[name].to_numpy()) for name in self.labels}
-            if self.time:
-                coords[self.time] += ({"axis": "T"},)  # type: ignore[assignment]
+            coords: dict[str, tuple] = {
+                name: (dim, frame[name].to_numpy(), {"axis": "T"} if name == self.time else {})
+                for name in self.labels
+            }
             if self.footprint in frame and holds_shapes(frame[self.footprint]):
                 shapes = parsed(frame[self.footprint].to_numpy())
                 coords["geometry"] = dim, np.where(shapes.astype(bool), as_text(shapes), "")
@@ -57,8 +58,9 @@ class Places:
         for name, values in variables.items():
             lead = values.shape[:-1]
             if not self.kept.all():
-                values, known = np.full((*lead, len(frame)), np.nan), values
-                values[..., self.kept] = known
+                padded = np.full((*lead, len(frame)), np.nan)
+                padded[..., self.kept] = values
+                values = padded
             result[name] = (("draw",) * len(lead) + dims, values.reshape(lead + shape), dict(attrs))
         return self.inherited.label(result) if self.inherited else result
 
@@ -142,9 +144,8 @@ def locating_columns(model: Fittable, axes: Georeference | None) -> tuple[list[s
     """The model's coordinates and all its inputs, with `axes` in place of its own two."""
     own = model.layout.georeference
     stand_ins = dict(zip(own.axes, axes.axes, strict=True)) if own and axes else {}
-    coords, inputs = (
-        [stand_ins.get(n, n) for n in names] for names in (model.coords, model.layout.inputs)
-    )
+    coords = [stand_ins.get(name, name) for name in model.coords]
+    inputs = [stand_ins.get(name, name) for name in model.layout.inputs]
     return coords, inputs
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ _PICTURE_CELLS = 400_000
 
 
 def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
-    """That of Matplotlib, which is slow to import and which a fit does not need."""
+    """`plt.subplots`. Matplotlib is slow to import, and a fit does not need it."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(*shape, **options)
@@ -36,7 +37,7 @@ def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Seque
     aspect = stretch(xy, model.geometry)
     width, height = np.ptp(xy, axis=0) * [1, aspect]
     shape = height / width if width > 0 else np.inf
-    columns, rows = min(count, 3), -(-count // 3)
+    columns, rows = min(count, 3), math.ceil(count / 3)
     size = 4.8 * columns, (3.6 * np.clip(shape, 0.4, 1.5) + 1.1) * rows
     figure, grid = subplots(
         rows, columns, figsize=size, sharex=True, sharey=True, layout="constrained", squeeze=False
@@ -86,24 +87,25 @@ def _finish_map(axes: Axes, drawn: Any, title: str) -> None:
 def _picture(xy: np.ndarray, values: np.ndarray, aspect: float) -> tuple[np.ndarray, ...] | None:
     """The axes and values of an image, which is NaN in the gaps."""
     x, y = (regular_lines(column, len(xy)) for column in xy.T)
-    cells = len(x[0]) * len(y[0]) if x and y else np.inf
+    cells = len(x.lines) * len(y.lines) if x and y else np.inf
     points = xy * [1, aspect]
     # Rounded coordinates put a swath on a grid too, which it fills only in stripes.
-    if cells > len(xy) and are_pixels(points) and not (x and y and _touch(x[1], y[1])):
+    if cells > len(xy) and are_pixels(points) and not (x and y and _touch(x.line_of, y.line_of)):
         east, north = map_grid(points, "plane", _PICTURE_CELLS)
         places = np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
         pixel = covering_pixels(points, places).reshape(len(north), len(east))
         return east, north / aspect, np.where(pixel >= 0, np.asarray(values)[pixel], np.nan)
     if not (x and y and cells <= 30 * len(xy)):
         return None
-    image = np.full((len(y[0]), len(x[0])), np.nan)
-    image[y[1], x[1]] = values
-    return x[0], y[0], image
+    image = np.full((len(y.lines), len(x.lines)), np.nan)
+    image[y.line_of, x.line_of] = values
+    return x.lines, y.lines, image
 
 
 def _touch(column: np.ndarray, row: np.ndarray) -> bool:
     """Whether most of a grid's filled cells have filled neighbours along both axes."""
-    cells = row * (width := column.max() + 2) + column
+    width = column.max() + 2
+    cells = row * width + column
     return all(np.isin(cells + step, cells).mean() > 0.75 for step in (1, width))
 
 

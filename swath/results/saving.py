@@ -4,6 +4,7 @@ import ast
 import json
 import os
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -76,8 +77,8 @@ def save_fit(model: Fittable, idata: xr.DataTree, path: str | os.PathLike[str]) 
         }
         for node in tree.subtree
     }
-    with atomic_path(path) as partial:
-        tree.to_netcdf(partial, engine="netcdf4", encoding=encoding)
+    with atomic_path(path) as draft:
+        tree.to_netcdf(draft, engine="netcdf4", encoding=encoding)
 
 
 def read_fit(path: str | os.PathLike[str]) -> SavedFit:
@@ -89,14 +90,7 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
         with xr.open_datatree(file.resolve(), engine="netcdf4") as opened:
             _check_format(opened.attrs.get("swath_format"), path)
             tree = opened.load().copy()
-        recipe = json.loads(
-            tree.attrs.pop("swath_model"),
-            object_hook=lambda entry: (
-                tree["swath_arrays"][entry["swath_array"]].values
-                if "swath_array" in entry
-                else entry
-            ),
-        )
+        recipe = json.loads(tree.attrs.pop("swath_model"), object_hook=partial(_as_array, tree))
         data = _dataset_to_frame(tree["swath_data"].to_dataset())
         if "swath_grid" in tree.children:
             cells = _times_as_saved(tree["swath_grid"].to_dataset(), data)
@@ -115,6 +109,11 @@ def read_fit(path: str | os.PathLike[str]) -> SavedFit:
         for variable in node.variables.values():
             variable.encoding = {}
     return SavedFit(recipe, data, idata)
+
+
+def _as_array(tree: xr.DataTree, entry: dict[str, Any]) -> Any:
+    """The array that an entry of the JSON refers to. Any other entry stays as it is."""
+    return tree["swath_arrays"][entry["swath_array"]].values if "swath_array" in entry else entry
 
 
 def _under_first_rules(formula: str) -> FirstRules:

@@ -24,7 +24,9 @@ def score_table(
     y: np.ndarray, prediction: Mapping[str, np.ndarray], crps: np.ndarray, interval: float
 ) -> dict[str, float]:
     """Mean absolute error, RMSE, CRPS, interval score and coverage."""
-    error, lower, upper = y - prediction["mean"], prediction["lower"], prediction["upper"]
+    error = y - prediction["mean"]
+    lower = prediction["lower"]
+    upper = prediction["upper"]
     miss = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
     return {
         "mae": float(np.abs(error).mean()),

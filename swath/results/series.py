@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -45,7 +46,8 @@ def series_at(model: Fittable, place: Any, times: Any, radius: float | None) -> 
         raise ValueError("plot_series needs a model with a time column. Name one in time=.")
     if not (radius is None or radius >= 0):
         raise ValueError(f"radius must be a distance of 0 or more, not {radius!r}.")
-    places, when = _places(model, place), _times(model, model.time, times)
+    places = _places(model, place)
+    when = _times(model, model.time, times)
     return [_series(model, each, when, radius) for each in places.to_dict("records")]
 
 
@@ -63,9 +65,8 @@ def _places(model: Fittable, place: Any) -> pd.DataFrame:
     others = [name for name in model.layout.inputs if name != model.time]
     places = select_columns(place, model.coords, others).frame
     places = places.assign(**{name: numbers(places, name) for name in model.coords})
-    if not (
-        0 < len(places) <= _MOST_PLACES and np.isfinite(places[[*model.coords]]).all(axis=None)
-    ):
+    are_located = np.isfinite(places[[*model.coords]]).all(axis=None)
+    if not (are_located and 0 < len(places) <= _MOST_PLACES):
         raise ValueError(advice)
     return places
 
@@ -81,7 +82,7 @@ def _times(model: Fittable, time: str, asked: Any) -> pd.DataFrame:
             raise ValueError(f"times must hold times like the data's, such as {known.iloc[0]}.")
         times[time] = times_like(times, time, known)
     values, first = np.unique(time_values(times, time), return_index=True)
-    step = -(-len(values) // _MOST_TIMES) if asked is None else 1
+    step = math.ceil(len(values) / _MOST_TIMES) if asked is None else 1
     return times.iloc[first].set_axis(values)[::step]
 
 
@@ -96,7 +97,8 @@ def _series(model: Fittable, place: dict, times: pd.DataFrame, radius: float | N
         raise ValueError(f"The data nearest {_named(place)} are outside the mask {model.mask!r}.")
     is_a_row = distance.min() <= _SAME_PLACE * distance.max() or _is_in_the_grid(model, xy, point)
     if is_a_row:
-        point, place = nearest, place | dict(zip(model.coords, nearest, strict=True))
+        point = nearest
+        place = place | dict(zip(model.coords, nearest, strict=True))
     frame = times.assign(**place)
     if is_a_row:
         frame = _with_inputs_of(model, there, frame)
@@ -157,13 +159,13 @@ def series_figure(model: Fittable, series: list[Series], prediction: xr.Dataset)
     on_the_data_scale = model.gaussian or prediction.attrs["target"] != "latent"
     label = model.response + (f" ({model.units})" if model.units else "")
     unit = " km" if model.geometry == "sphere" else ""
+    band = f"{100 * prediction.attrs['interval']:g}% interval"
     for k, (axes, each) in enumerate(zip(panels.flat, series, strict=True)):
-        x, band = (
-            time_positions(each.frame, time, known),
-            f"{100 * prediction.attrs['interval']:g}% interval",
-        )
+        x = time_positions(each.frame, time, known)
         axes.fill_between(x, lower[k], upper[k], color="C0", alpha=0.25, label=band)
-        axes.plot(x, mean[k], color="C0", marker="." * (len(x) < 60), label="predictive mean")
+        axes.plot(
+            x, mean[k], color="C0", marker="." if len(x) < 60 else "", label="predictive mean"
+        )
         if on_the_data_scale and len(each.observed):
             seen = f"observed within {each.reach:.3g}{unit}" if each.reach else "observed"
             at = time_positions(each.observed.frame, time, known)
@@ -182,6 +184,7 @@ def time_positions(frame: pd.DataFrame, time: str, known: pd.Series) -> Any:
 
 
 def label_times(axes: Axes, known: pd.Series) -> None:
+    """Label an axis of `time_positions` in the calendar and zone of the data's times."""
     from matplotlib import dates, ticker
 
     axes.set_xlabel(f"{known.name} (days)" if known.dtype.kind == "m" else str(known.name))

@@ -56,7 +56,8 @@ def stream_to_zarr(
 
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
     try:
-        writer, complete, incomplete = _Writer(scratch / "store", grid, cells, sizes, chunks), 0, 0
+        writer = _Writer(scratch / "store", grid, cells, sizes, chunks)
+        complete = incomplete = 0
         with progress("Predicting", len(starts), progressbar) as tick:
             for start in starts:
                 region = {d: slice(at, at + piece[d]) for d, at in zip(sizes, start, strict=True)}

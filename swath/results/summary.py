@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from swath.results.predictive import draws_summary
+from swath.results.predictive import Summary, draws_summary
 
 _METHODS = {
     "ehm": "estimates plugged in",
@@ -37,20 +37,25 @@ def parameter_table(idata: xr.DataTree, names: list[str], interval: float) -> pd
         if name in conditional and name in posterior:
             columns["mean"] = posterior[name].values.ravel()
         if idata.attrs["method"] == "bhm":
-            with np.errstate(all="ignore"):
-                scaled = (draws - columns["mean"]) / np.where(
-                    np.ptp(draws, 0), columns["sd"], np.nan
-                )
-                chains = scaled.reshape(variable.sizes["chain"], -1, first.size)
-                import arviz_stats
-
-                columns["ess"] = arviz_stats.ess(chains, chain_axis=0, draw_axis=1).round()
-                columns["r_hat"] = arviz_stats.rhat(chains, chain_axis=0, draw_axis=1)
+            columns |= _chain_diagnostics(draws, columns, variable.sizes["chain"])
         tables.append(pd.DataFrame(columns, index=labels))
     table = pd.concat(tables) if tables else pd.DataFrame()
     return table.rename_axis("parameter").reindex(
         columns=list(dict.fromkeys(["mean", "sd", "lower", "upper", *table]))
     )
+
+
+def _chain_diagnostics(draws: np.ndarray, summary: Summary, chains: int) -> Summary:
+    """The effective sample size and R-hat of each column of draws. A constant has neither."""
+    import arviz_stats
+
+    sd = np.where(np.ptp(draws, axis=0) > 0, summary["sd"], np.nan)
+    with np.errstate(all="ignore"):
+        scaled = ((draws - summary["mean"]) / sd).reshape(chains, -1, draws.shape[1])
+        return {
+            "ess": arviz_stats.ess(scaled, chain_axis=0, draw_axis=1).round(),
+            "r_hat": arviz_stats.rhat(scaled, chain_axis=0, draw_axis=1),
+        }
 
 
 def describe_fit(idata: xr.DataTree) -> str:

@@ -65,7 +65,8 @@ def assign_folds(
     if model.geometry == "sphere":  # turn the region to face us, so that blocks are square on it
         centred = points - points.mean(axis=0)
         spread, axes = np.linalg.eigh(centred.T @ centred)
-        points = centred @ axes[:, int(spread[0] < 0.05 * spread[1]) :]
+        is_flat = spread[0] < 0.05 * spread[1]
+        points = centred @ (axes[:, 1:] if is_flat else axes)
     if scheme == "block":
         fold = _block_folds(points, size, folds, rng)
     else:
@@ -122,20 +123,23 @@ def cross_validate(
     rng = np.random.default_rng(random_seed)
     fold = np.full(len(model.data), -1)
     fold[model.is_observed] = assign_folds(model, scheme, folds, size, rng)
-    make, data, response = model._maker(), model.data, model.layout.formula.response_columns
+    make = model._maker()
+    data = model.data
+    response = model.layout.formula.response_columns
 
     def score(job: tuple[int, np.random.Generator]) -> dict[str, Any]:
-        held_out = fold == job[0]
+        number, stream = job
+        held_out = fold == number
         # The held-out rows stay as gaps, so that arguments given per row still line up.
         hidden = {name: data[name].astype(float).mask(held_out) for name in response}
         fit = make(data.assign(**hidden)).fit(
-            method, random_seed=job[1], progressbar=False, **options
+            method, random_seed=stream, progressbar=False, **options
         )
         try:
             scores = fit.score(data[held_out], interval)
         except ValueError as error:
             raise ValueError(
-                f"Fold {job[0]} cannot be predicted from the others. {error}"
+                f"Fold {number} cannot be predicted from the others. {error}"
             ) from None
         return scores | {"count": int(held_out.sum()), "converged": fit.converged}
 

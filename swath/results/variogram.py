@@ -62,15 +62,19 @@ def choose_lags(model: Fittable, rng: np.random.Generator) -> list[Lags]:
     log scale, and pairs with the row nearest to where it lands.
     """
     observed, geometry = model.observed, model.geometry
-    points, across = embed(observed.xy, geometry), diameter(observed.xy, geometry) or 1.0
+    points = embed(observed.xy, geometry)
+    across = diameter(observed.xy, geometry) or 1.0
     times = time_values(observed.frame, model.time) if model.time else np.zeros(len(points))
     spell = np.unique(times, return_inverse=True)[1]
     if len(points) < 3 * (spell.max() + 1):  # along an orbit, each row has a time of its own
         spell = spell * int(np.clip(len(points) // 50, 1, 100)) // (spell.max() + 1)
+    # Spells stand far apart along an extra axis, so that a nearest row is of the same spell.
     stacked = np.column_stack([points, 10 * across * spell])
-    tree, first = KDTree(stacked, balanced_tree=False), rng.integers(len(points), size=_PAIRS)
+    tree = KDTree(stacked, balanced_tree=False)
+    first = rng.integers(len(points), size=_PAIRS)
 
     def paired(steps: np.ndarray) -> np.ndarray:
+        """The distinct pairs of a row of `first` and the row nearest to where its step lands."""
         second = tree.query(stacked[first] + steps, eps=0.5)[1]
         low, high = np.minimum(first, second), np.maximum(first, second)
         return np.array(np.divmod(np.unique((low * len(points) + high)[low < high]), len(points)))
@@ -87,7 +91,8 @@ def choose_lags(model: Fittable, rng: np.random.Generator) -> list[Lags]:
 
     if spell.any():
         later = np.exp(rng.uniform(0, np.log(spell.max() + 1), _PAIRS)).astype(int)
-        first = first[(inside := spell[first] + later <= spell.max())]
+        inside = spell[first] + later <= spell.max()
+        first = first[inside]
         pairs = paired(np.pad(10 * across * later[inside, None], ((0, 0), (points.shape[1], 0))))
         # Where a place was not seen again, its nearest neighbour may be far away.
         distance = np.linalg.norm(points[pairs[0]] - points[pairs[1]], axis=1)
@@ -106,9 +111,10 @@ def _by_direction(model: Fittable, pairs: np.ndarray, distance: np.ndarray) -> l
         if on_sphere:
             east = wrap_longitude(east) * np.cos(np.radians(xy[pairs, 1].mean(axis=0)))
         sector = np.rint(np.arctan2(north, east) / (np.pi / 4)) % 4
+        titles = [title.format(*model.coords) for title in _DIRECTIONS[model.geometry]]
         found = [
-            Lags.binned(title.format(*model.coords), label, pairs[:, at], distance[at])
-            for at, title in zip(sector == np.c_[:4], _DIRECTIONS[model.geometry], strict=True)
+            Lags.binned(title, label, pairs[:, sector == k], distance[sector == k])
+            for k, title in enumerate(titles)
         ]
         if max(len(each.centres) for each in found) > 3:
             return found

@@ -180,6 +180,8 @@ def test_demo_on_a_corner_of_its_map(swath_command, monkeypatch):
         (f"fit scene.csv {TREE} --plot a.nc", "image format"),
         (f"fit twice.csv {TREE} --out a.tif", "GeoTIFF needs"),
         ("compare scene.csv --formula 'temp ~ 1' --methods ehm,mcmc", "'mcmc' cannot fit"),
+        ("compare scene.csv --formula 'temp ~ 1' --out a.gpkg", "compare writes a table"),
+        ("fit scene.nc --formula 'temp ~ 1' --model cloud --knots 8", "use --field 'mra'"),
         ("predict scene.nc scene.csv --out a.csv", "--save"),
         ("predict scene.csv scene.nc --out a.csv", "not a saved fit"),
         ("predict fit.nc scene.csv", "--out"),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from swath.data.names import LATITUDE_NAMES, LONGITUDE_NAMES, fold
-from swath.data.readers.options import warn
+from swath.errors import DataWarning, warn
 
 # "None" or "-" can be a category, so a column of labels has fewer ways to say missing.
 MISSING_LABELS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
@@ -119,11 +119,15 @@ def _settle_mark(column: Numerals, marks: set[str], separator: str) -> str:
     if len(marks) == 1:
         (mark,) = marks
         if column.example(_OTHER_MARK[mark]) and (mark, separator) != (".", ","):
-            warn(f"{doubt}. It was read as thousands, to match other columns. Confirm with {cure}.")
+            warn(
+                f"{doubt}. It was read as thousands, to match other columns. Confirm with {cure}.",
+                DataWarning,
+            )
         return mark
     if separator == ";" and not marks:
         warn(
-            f"{doubt}. It was read as a decimal, as is usual with semicolons. Confirm with {cure}."
+            f"{doubt}. It was read as a decimal, as is usual with semicolons. Confirm with {cure}.",
+            DataWarning,
         )
         return ","
     raise ValueError(f"{doubt}. Name the decimal mark with {cure}.")
@@ -142,7 +146,7 @@ def _convert(column: Numerals, mark: str) -> pd.Series:
         # Whole numbers mixed with text may well be codes, such as districts 1, 2A and 2B.
         if column.example(".") or column.example(","):
             raise ValueError(f"{problem}. {cure}")
-        warn(f"{problem}, so the whole column was kept as labels. {cure}")
+        warn(f"{problem}, so the whole column was kept as labels. {cure}", DataWarning)
         return to_labels(column.name, column.written)
     plain = column.tidy.str.replace(f"[{_OTHER_MARK[mark]} '’]|^[+]", "", regex=True)
     plain = plain.str.replace(",", ".", regex=False)
@@ -157,7 +161,8 @@ def to_labels(name: str, text: pd.Series) -> pd.Series:
     if first and all(_MEASURE.fullmatch(cell) for cell in first):
         warn(
             f"Column {name!r} holds values such as {first[0]!r}, which were kept as labels. To use "
-            "them as numbers, remove the units or signs from the cells."
+            "them as numbers, remove the units or signs from the cells.",
+            DataWarning,
         )
     if text.iloc[: 10 * _GLANCE].nunique() > _GLANCE:
         return text
@@ -174,6 +179,7 @@ def to_labels(name: str, text: pd.Series) -> pd.Series:
         first, second = distinct[keys == repeated.iloc[0]].iloc[:2]
         warn(
             f"Column {name!r} has both {first!r} and {second!r}, which count as different labels. "
-            "If they mean the same, spell them alike."
+            "If they mean the same, spell them alike.",
+            DataWarning,
         )
     return labels

@@ -8,8 +8,8 @@ import pandas as pd
 
 from swath.data.names import fold
 from swath.data.readers.cells import MISSING_VALUES, glance
-from swath.data.readers.options import warn
 from swath.data.times import first_value, in_calendar
+from swath.errors import DataWarning, warn
 
 _CALENDARS = ("noleap", "all_leap", "360_day", "julian", "standard", "proleptic_gregorian")
 _CLOCK = r"(?:(?:,? +|t)\d{1,2}:\d\d.*)?"
@@ -82,7 +82,8 @@ def dates_from_numbers(name: str, numbers: pd.Series) -> pd.Series:
         warn(
             f"Column {name!r} holds numbers such as {known.iloc[0]:g}, which look like a "
             "spreadsheet's serial dates. They were kept as numbers of days. To get dates, format "
-            "the column as dates before saving."
+            "the column as dates before saving.",
+            DataWarning,
         )
     return numbers
 
@@ -101,7 +102,8 @@ def _year_first(name: str, distinct: pd.Series, dayfirst: bool | None) -> pd.Ser
         row = short.idxmax()
         warn(
             f"Column {name!r} has two-digit years: {distinct[row]!r} was read as in {year[row]}. "
-            "If that is wrong, save the dates as 2012-05-18."
+            "If that is wrong, save the dates as 2012-05-18.",
+            DataWarning,
         )
     day, month = (first, second) if dayfirst else (second, first)
     rewritten = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + clock

@@ -12,7 +12,7 @@ import unicodedata
 import zipfile
 import zlib
 
-from swath.data.readers.options import warn
+from swath.errors import DataWarning, warn
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -26,7 +26,10 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _WORD_WITH_ACCENT = re.compile(r"[A-Za-z]{0,20}[^\x00-\x7f]+[A-Za-z]*")
 _AS_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 _ENCODING_CURE = "encoding='cp1251' (--encoding cp1251), or cp1250, cp1252, gbk, cp932, cp949"
-_FORMATS = "swath reads CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF, JPEG 2000, HDF5 and HDF4"
+_FORMATS = (
+    "swath reads CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF, JPEG 2000, HDF5, HDF4, GeoJSON, "
+    "GeoPackage and shapefiles"
+)
 _SPREADSHEET = "It is a spreadsheet workbook, but not a plain .xlsx. Save it as that, or as CSV."
 
 
@@ -104,6 +107,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
         raise ValueError(f"{problem}. Name the file's code page, as in {_ENCODING_CURE}.")
     warn(
         f"{problem}, so it was read as Western European text (cp1252): "
-        f"{words[0].translate(_AS_WESTERN)!r}. If that is wrong, pass {_ENCODING_CURE}."
+        f"{words[0].translate(_AS_WESTERN)!r}. If that is wrong, pass {_ENCODING_CURE}.",
+        DataWarning,
     )
     return text.translate(_AS_WESTERN)

@@ -21,7 +21,8 @@ from numpy.typing import NDArray
 from swath.data.georeference import is_grid_mapping
 from swath.data.grid import flatten
 from swath.data.names import LATITUDE_NAMES, LONGITUDE_NAMES, find_column, fold, list_names
-from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.options import ReadOptions
+from swath.errors import DataWarning, warn
 from swath.limits import available_memory
 
 _BOUNDS = ("bounds", "climatology")
@@ -72,10 +73,12 @@ def read_fields(all_fields: list[Field], options: ReadOptions) -> pd.DataFrame:
         names = main or [name for name in coordinates if fields[name].axes]
         left_out = [name for name, field in data.items() if name not in main and field.axes]
         if left_out:
+            more = " and more" if len(left_out) > 3 else ""
             warn(
                 f"Variables on other axes were left out ({len(left_out)}): "
-                f"{list_names(left_out[:3])}{' and more' * (len(left_out) > 3)}. Choose what to "
-                "read with columns=[...]."
+                f"{list_names(left_out[:3])}{more}. Choose what to "
+                "read with columns=[...].",
+                DataWarning,
             )
     else:
         dims = [dim for field in fields.values() for dim in field.sizes]
@@ -104,7 +107,8 @@ def _with_group(fields: list[Field], options: ReadOptions) -> ReadOptions:
     for column in options.columns:
         wanted = fold(column).strip("/")
         found = [f for f in fields if f"/{fold(f.path)}".endswith(f"/{wanted}")]
-        homes += [{f.group for f in found}] if found else []
+        if found:
+            homes.append({f.group for f in found})
     # A variable settles the group even if its coordinates are kept in another.
     sole = {group for groups in homes if len(groups) == 1 for group in groups}
     chosen = sole if sole or not homes else set.intersection(*homes)

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from swath.data.georeference import WGS84
 from swath.data.readers.fields import Field, read_fields
-from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.options import ReadOptions
 from swath.data.readers.raster import image_coordinates
 from swath.data.unpacking import KNOWN_SCALE
-from swath.errors import import_geo
+from swath.errors import DataWarning, import_geo, warn
 
 _MODIS_RADIUS_M = 6371007.181
 # HDF4's own rule is scale * (stored - offset). The products that keep to it, by their short names:
@@ -47,8 +47,8 @@ def _list_fields(file: Any) -> list[Field]:
     named = re.search(r'SHORTNAME.*?"(\w+)"', metadata.get("CoreMetadata.0", ""), re.DOTALL)
     fields = _eos_grids(metadata.get("StructMetadata.0", ""))
     unnamed: dict[int, str] = {}
-    widest_first = sorted(file.datasets().items(), key=lambda entry: -len(entry[1][1]))
-    for dims, shape, *_ in dict(widest_first).values():
+    widest_first = sorted(file.datasets().values(), key=lambda entry: -len(entry[1]))
+    for dims, shape, *_ in widest_first:
         for i, size in enumerate(shape):
             if dims[i].startswith("fakeDim"):
                 unnamed.setdefault(size, _axis_name(dims[i], size, i))
@@ -60,7 +60,8 @@ def _list_fields(file: Any) -> list[Field]:
         if len(dims) == 1 and dims[0].startswith("fakeDim"):  # a coordinate, matched by its length
             axes = [unnamed[shape[0]]]
         attrs, doubt = _cf_attributes(item.attributes(), named[1] if named else "")
-        sizes, load = dict(zip(axes, shape, strict=True)), partial(_load, item, name, doubt)
+        sizes = dict(zip(axes, shape, strict=True))
+        load = partial(_load, item, name, doubt)
         fields.append(Field(f"{owner}/{name}", sizes, attrs, load, {KNOWN_SCALE: True}))
     return fields
 
@@ -69,7 +70,8 @@ def _load(item: Any, name: str, doubt: str | None) -> NDArray[Any]:
     if doubt:
         warn(
             f"{name!r} was unpacked by HDF4's rule, {doubt}. Some products divide by the factor, "
-            "or add the offset last, and swath does not know this one: check its user guide."
+            "or add the offset last, and swath does not know this one: check its user guide.",
+            DataWarning,
         )
     return item.get()
 
@@ -111,8 +113,10 @@ def _eos_grids(structure: str) -> list[Field]:
         crs = pyproj.CRS(proj="sinu", R=_MODIS_RADIUS_M)
         if entries["Projection"] == "GCTP_GEO":
             is_packed = max(map(abs, edges)) > 360
-            crs, edges = WGS84, [_unpack_degrees(edge) if is_packed else edge for edge in edges]
-        (left, top, right, bottom), shape = edges, (int(entries["YDim"]), int(entries["XDim"]))
+            crs = WGS84
+            edges = [_unpack_degrees(edge) if is_packed else edge for edge in edges]
+        left, top, right, bottom = edges
+        shape = int(entries["YDim"]), int(entries["XDim"])
         transform = (left, (right - left) / shape[1], 0, top, 0, (bottom - top) / shape[0])
         fields += image_coordinates(crs, transform, shape, block.split('"')[1], ("YDim", "XDim"))[0]
     return fields

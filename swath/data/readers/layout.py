@@ -11,7 +11,8 @@ from itertools import islice
 
 from swath.data.names import find_lon_lat
 from swath.data.readers.cells import is_missing
-from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.options import ReadOptions
+from swath.errors import DataWarning, warn
 
 WHITESPACE = " "
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -169,7 +170,8 @@ def _names(header: Row | None, data: list[Row], options: ReadOptions) -> list[st
         warn(
             "No header was found, so the columns are called column_1, column_2 and so on. Name "
             "them with names=['lon', 'lat', ...] (--names lon,lat,...), or say where the header "
-            "is with header_line= (--header-line)."
+            "is with header_line= (--header-line).",
+            DataWarning,
         )
     else:
         names = [" ".join(cell.split()) for cell in header.cells]

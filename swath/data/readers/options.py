@@ -1,11 +1,10 @@
-"""What the readers share: their options, their warnings and their optional libraries."""
+"""The options that every reader takes."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import swath.errors
 from swath.data.names import find_column, fold
 
 
@@ -43,8 +42,3 @@ class ReadOptions:
         folded = {fold(name) for name in names}
         wanted = [*self.columns, *(name for name in self.optional if fold(name) in folded)]
         return list(dict.fromkeys(find_column(names, name, kind=kind) for name in wanted))
-
-
-def warn(message: str) -> None:
-    """Give a `DataWarning` that points at the caller's line and not at a reader's."""
-    swath.errors.warn(message, swath.errors.DataWarning)

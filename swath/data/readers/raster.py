@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from swath.data.georeference import WGS84, is_true_degrees
 from swath.data.readers.fields import Field, read_fields
-from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.options import ReadOptions
 from swath.data.unpacking import HAS_DEFAULT_FILL
-from swath.errors import import_geo
+from swath.errors import DataWarning, import_geo, warn
 
 _DEGREES = [
     {"standard_name": "longitude", "units": "degrees_east"},
@@ -32,7 +32,7 @@ def read_raster(path: Path, options: ReadOptions, driver: str) -> pd.DataFrame:
         image = rasterio.open(path, driver=driver)
     with image:
         if image.transform.is_identity:
-            warn("The image has no georeferencing, so x and y count its pixels.")
+            warn("The image has no georeferencing, so x and y count its pixels.", DataWarning)
         crs = pyproj.CRS(image.crs.to_wkt(version="WKT2_2019")).to_2d() if image.crs else None
         coordinates, sizes = image_coordinates(crs, image.transform.to_gdal(), image.shape)
         names = [(text or "").strip().replace("/", "_") for text in image.descriptions]
@@ -79,12 +79,17 @@ def image_coordinates(
     left, across_x, down_x, top, across_y, down_y = transform
     row, column = (np.arange(size) + 0.5 for size in shape)
     in_degrees = crs is not None and is_true_degrees(crs)
-    names = ("lon", "lat") if in_degrees else dims[::-1] if dims else ("x", "y")
+    plane_names = dims[::-1] if dims else ("x", "y")
+    names = ("lon", "lat") if in_degrees else plane_names
     x, y = left + across_x * column, top + down_y * row
-    if is_rotated := bool(down_x or across_y):
+    is_rotated = bool(down_x or across_y)
+    if is_rotated:
         x, y = x + down_x * row[:, None], y[:, None] + across_y * column
-    sizes = dict(zip(("row", "column") if is_rotated else dims or names[::-1], shape, strict=True))
-    spans = [sizes] * 2 if is_rotated else [dict([item]) for item in reversed(sizes.items())]
+        sizes = dict(zip(("row", "column"), shape, strict=True))
+        spans = [sizes, sizes]
+    else:
+        sizes = dict(zip(dims or names[::-1], shape, strict=True))
+        spans = [{dim: size} for dim, size in reversed(sizes.items())]
     described = _DEGREES if in_degrees else _plane_attributes(crs)
     fields = [
         Field(f"{group}/{name}", span, attrs | {"coordinates": name}, values.copy)

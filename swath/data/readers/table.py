@@ -14,8 +14,9 @@ from pyarrow import csv as arrow_csv
 from swath.data.readers import cells, dates
 from swath.data.readers.decoding import decompress, to_utf8
 from swath.data.readers.layout import WHITESPACE, TextLayout, find_layout, is_number, split_rows
-from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.options import ReadOptions
 from swath.data.readers.totals import warn_of_unlabelled_total, without_totals
+from swath.errors import DataWarning, warn
 
 _SAMPLE_BYTES = 1 << 18
 _COMMON_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL"]
@@ -29,7 +30,8 @@ def read_parquet(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise ValueError(f"It is damaged or cut short ({error}). Fetch it again.") from error
     frame = frame.reset_index(drop=not any(frame.index.names))
     frame.columns = [str(name).strip() for name in frame.columns]
-    wanted, calendar = options.select(frame.columns), dates.stated_calendar(frame)
+    wanted = options.select(frame.columns)
+    calendar = dates.stated_calendar(frame)
     frame = frame if options.carry_others else frame[wanted]
     for name, column in frame.items():
         if calendar and (times := dates.to_calendar(str(name), column, calendar)) is not None:
@@ -74,11 +76,12 @@ def parse_text(data: bytes, options: ReadOptions) -> pd.DataFrame:
         frame = body.parse([i for i, name in enumerate(names) if name in as_text])
         return frame.set_axis(names, axis=1).reset_index(drop=True)
 
-    frame = parse(names if options.decimal == "," else others if options.carry_others else [])
+    copied = others if options.carry_others else []
+    frame = parse(as_text=names if options.decimal == "," else copied)
     numerals = _find_numerals(frame[wanted])
     if options.decimal is None and any(column.example(",") for column in numerals):
         # Among decimal commas, what Arrow took for a decimal point may group thousands.
-        frame = parse(names)
+        frame = parse(as_text=names)
         numerals = _find_numerals(frame[wanted])
     numbers = cells.to_numbers(numerals, options.decimal, layout.separator)
     calendar = dates.stated_calendar(frame) if names.count("calendar") == 1 else None
@@ -184,11 +187,12 @@ class _Body:
         except csv.Error as error:
             raise ValueError(f"A quote is misplaced or unclosed after line {line}.") from error
         if notes:
-            warn(f"{_lines(notes)} text and no cells, and was skipped as a note.")
+            warn(f"{_lines(notes)} text and no cells, and was skipped as a note.", DataWarning)
         if short:
             warn(
                 f"{_lines(short)} fewer than {named} cells, so its last columns were read as "
-                "missing. Check that the file is not cut short."
+                "missing. Check that the file is not cut short.",
+                DataWarning,
             )
         self.rows = pa.py_buffer(out.getvalue().encode())
         self.separator, self.quoted, self.regular = ",", True, True

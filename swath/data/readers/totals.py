@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from swath.data.readers.layout import split_rows
-from swath.data.readers.options import warn
+from swath.errors import DataWarning, warn
 
 _LABEL = re.compile(
     r"(grand |sub-?|overall )?(totals?|sum|average|avg|mean|totale?|totaal|summe|gesamt\w*|somme"
@@ -36,7 +36,8 @@ def without_totals(data: bytes, start: int, separator: str) -> bytes:
         return data
     rest = data[:offset] + b"\n".join(b"" if i in found else line for i, line in enumerate(lines))
     # A word that labels other rows too is a category, such as the statistic "mean".
-    words, mark = "|".join(map(re.escape, found.values())), re.escape(separator)
+    words = "|".join(map(re.escape, found.values()))
+    mark = re.escape(separator)
     cell = rf'(?m)(^|{mark})[" ]*({words})[" ]*($|{mark})'
     if re.compile(cell.encode()).search(rest, start):
         return data
@@ -44,7 +45,8 @@ def without_totals(data: bytes, start: int, separator: str) -> bytes:
     more = f", with {len(found) - 1} more" if len(found) > 1 else ""
     warn(
         f"The closing row {found[min(found)]!r} on line {line} looks like a total, and was left "
-        f"out{more}. If it is data, give it another label."
+        f"out{more}. If it is data, give it another label.",
+        DataWarning,
     )
     return rest
 
@@ -57,4 +59,6 @@ def warn_of_unlabelled_total(frame: pd.DataFrame) -> None:
     if filled and all(
         c.iloc[:-1].nunique() > 2 and np.isclose(c.iloc[:-1].sum(), c.iloc[-1]) for c in filled
     ):
-        warn(f"The last row looks like a total of {filled[0].name!r}. If so, delete it.")
+        warn(
+            f"The last row looks like a total of {filled[0].name!r}. If so, delete it.", DataWarning
+        )

@@ -12,6 +12,9 @@ from swath.errors import import_geo
 
 # A model takes these from the geometry, so a file need not have them.
 _COORDINATES = {*LONGITUDE_NAMES, *LATITUDE_NAMES, "x", "y", "easting", "northing", "geometry"}
+_LINKED_CRS = re.compile(
+    rb'"crs"\s*:\s*\{(?:[^{}]|\{[^{}]*\})*?"type"\s*:\s*"(?:link|url)"', re.IGNORECASE
+)
 
 
 def read_vector(path: Path, options: ReadOptions) -> pd.DataFrame:
@@ -32,8 +35,6 @@ def read_vector(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 def read_geojson(path: Path, options: ReadOptions) -> pd.DataFrame:
     """As `read_vector`, unless GDAL would fetch the CRS from a link."""
-    if re.search(
-        rb'"crs"\s*:\s*\{(?:[^{}]|\{[^{}]*\})*?"type"\s*:\s*"(?:link|url)"', path.read_bytes(), re.I
-    ):
+    if _LINKED_CRS.search(path.read_bytes()):
         raise ValueError("Its CRS is a link, and swath fetches nothing. Give the CRS by name.")
     return read_vector(path, options)

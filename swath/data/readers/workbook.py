@@ -14,8 +14,9 @@ from xml.etree.ElementTree import ParseError
 import pandas as pd
 
 from swath.data.names import find_column, fold, list_names
-from swath.data.readers.options import ReadOptions, warn
+from swath.data.readers.options import ReadOptions
 from swath.data.readers.table import parse_text
+from swath.errors import DataWarning, warn
 
 
 def is_workbook(path: Path) -> bool:
@@ -70,7 +71,8 @@ def _choose_sheet(book: Any, options: ReadOptions) -> Any:
     if others:
         warn(
             f"Only the sheet {first.title!r} was read. To read one of "
-            f"{list_names(sheet.title for sheet in others)}, name it with group= (--group)."
+            f"{list_names(sheet.title for sheet in others)}, name it with group= (--group).",
+            DataWarning,
         )
     return first
 

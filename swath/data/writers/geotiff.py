@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 
 from swath.data.georeference import Georeference
-from swath.data.readers.options import warn
-from swath.errors import import_geo
+from swath.errors import DataWarning, import_geo, warn
 
 
 def north_up(dataset: xr.Dataset) -> tuple[xr.Dataset, tuple[str, str], dict[str, Any]]:
@@ -44,7 +43,8 @@ def write_geotiff(dataset: xr.Dataset, path: Path) -> None:
     if placement["crs"] is None:
         warn(
             "The GeoTIFF has no CRS, since the data state none that PROJ knows. To give one, "
-            "use result.assign_attrs(crs='EPSG:32633')."
+            "use result.assign_attrs(crs='EPSG:32633').",
+            DataWarning,
         )
     bands = list(_bands(dataset, dims))
     if not bands:

@@ -37,14 +37,11 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             variable.encoding["grid_mapping"] = variable.attrs.pop("grid_mapping")
         if variable.dtype.kind == "M":
             variable.attrs.setdefault("standard_name", "time")
-            in_seconds = (variable.values == variable.values.astype("M8[s]")) | np.isnat(
-                variable.values
-            )
+            times = variable.values
+            in_seconds = (times == times.astype("M8[s]")) | np.isnat(times)
             variable.encoding["dtype"] = "float64" if in_seconds.all() else "int64"
             if "bounds" in variable.attrs:  # which must share its units
-                variable.encoding["units"] = (
-                    f"seconds since {variable.values.min().astype('M8[D]')}"
-                )
+                variable.encoding["units"] = f"seconds since {times.min().astype('M8[D]')}"
         if key in dataset.dims or is_grid_mapping(variable.attrs):
             variable.encoding["_FillValue"] = None
         elif variable.ndim and variable.dtype.kind in "iuf":
@@ -68,7 +65,8 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     for variable in plain.values():
         for key in set(_POINTERS) & set(variable.attrs):
             present = [name for name in str(variable.attrs.pop(key)).split() if name in plain]
-            variable.attrs |= {key: " ".join(present)} if present and key != "coordinates" else {}
+            if present and key != "coordinates":
+                variable.attrs[key] = " ".join(present)
         if mapping_name(variable) not in plain:
             variable.attrs.pop("grid_mapping", None)
         if is_grid_mapping(variable.attrs):
@@ -78,9 +76,11 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     for name, (standard, units) in zip(find_lon_lat(dataset.coords) or (), _DEGREES, strict=False):
         dataset[name].attrs = {"standard_name": standard, "units": units} | dataset[name].attrs
     users = {mapping_name(variable.variable): str(name) for name, variable in dataset.items()}
-    for name in users.values() if len(users.keys() - {None}) > 1 else [""]:
+    has_several = len(users.keys() - {None}) > 1
+    variables_by_crs = [[name] for name in users.values()] if has_several else [[]]
+    for variables in variables_by_crs:
         with suppress(ValueError):  # a CRS that makes no sense is still written as it was given
-            _describe_crs(dataset, Georeference.of_dataset(dataset, [name]))
+            _describe_crs(dataset, Georeference.of_dataset(dataset, variables))
     return dataset
 
 
@@ -96,9 +96,8 @@ def _describe_crs(dataset: xr.Dataset, reference: Georeference | None) -> None:
     # GDAL believes this over the axes, whose units it ignores. It reads a rising y from the end.
     y = dataset[reference.axes[1]]
     is_rising = y.ndim == 1 and y[0] < y[-1]
-    if found := reference.transform(
-        dataset.isel({y.dims[0]: slice(None, None, -1 if is_rising else 1)})
-    ):
+    top_down = dataset.isel({y.dims[0]: slice(None, None, -1)}) if is_rising else dataset
+    if found := reference.transform(top_down):
         attrs["GeoTransform"] = " ".join(map(repr, found[1]))
     dataset.coords[reference.mapping] = ((), np.int32(0), storable_attrs(attrs))
     described = {axis["axis"]: axis for axis in crs.cs_to_cf()}
@@ -108,6 +107,10 @@ def _describe_crs(dataset: xr.Dataset, reference: Georeference | None) -> None:
     for variable in dataset.data_vars.values():
         if set(dataset[reference.axes[0]].dims) <= set(variable.dims):
             variable.attrs.setdefault("grid_mapping", reference.mapping)
+
+
+def _are_all_dates(column: pd.Series) -> bool:
+    return is_dates(column) and as_datetimes(column).count() == column.count()
 
 
 def _plain(variable: xr.Variable) -> xr.Variable:
@@ -126,14 +129,12 @@ def _plain(variable: xr.Variable) -> xr.Variable:
         attrs |= {"units": f"seconds since {column[known].min():%Y-%m-%d}", "calendar": calendar}
         values = np.full(len(column), np.nan)
         values[known] = cftime.date2num(column[known].tolist(), attrs["units"], calendar)
-    elif holds_times(column) or (
-        attrs.get("axis") == "T"
-        and is_dates(column)
-        and as_datetimes(column).count() == column.count()
-    ):
+    elif holds_times(column) or (attrs.get("axis") == "T" and _are_all_dates(column)):
         times = as_datetimes(column)
-        attrs |= {"time_zone": zone} if (zone := zone_of(times)) else {}
-        values = (times.dt.tz_convert(None) if zone else times).to_numpy()
+        if zone := zone_of(times):
+            attrs["time_zone"] = zone
+            times = times.dt.tz_convert(None)
+        values = times.to_numpy()
     elif column.dtype.kind in "biufm":
         values = column.to_numpy()
     else:

@@ -41,12 +41,8 @@ class StudentT(Gaussian):
             *(np.array(each, dtype=float) for each in arrays), a
         )
         by_nu = (level + np.log(a) - special.psi(a)) / 2
-        return (
-            value,
-            slope,
-            curvature,
-            {"noise_sd": 2 * scale / rows["size"] * by_noise, "nu": by_nu},
-        )
+        scores = {"noise_sd": 2 * scale / rows["size"] * by_noise, "nu": by_nu}
+        return value, slope, curvature, scores
 
 
 class LogNormal(Gaussian):

@@ -47,7 +47,8 @@ class DataModel:
         return rows
 
     def terms(self, rows: Rows, mean: np.ndarray, values: np.ndarray, score: bool) -> Terms:
-        named, variance = self.named(values), self.fine_scale_variance(rows, values)
+        named = self.named(values)
+        variance = self.fine_scale_variance(rows, values)
         value, slope, curvature, own = self.integrate(rows, mean, variance, named, score)
         if not score:
             return Terms(value, slope, curvature, None)
@@ -115,7 +116,10 @@ class DataModel:
         return np.inf
 
     def transformed(self, rows: Rows) -> np.ndarray:
-        """The link of the response, nudged off the edge of its support as in equation (36)."""
+        """The link of the response, nudged off the edge of its support.
+
+        This is equation (36) of Sengupta and Cressie (2013).
+        """
         return np.log(rows["response"] + 0.5)
 
     def _kernel(self, rows: Rows, named: Mapping[str, Any]) -> tuple[Any, Any, Any]:

@@ -1,4 +1,4 @@
-"""The exponential families of `SREModel`."""
+"""The exponential families, which serve `SREModel` and `MRAModel`."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -17,6 +17,8 @@ def _poisson_draws(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 class Poisson(DataModel):
+    """Counts whose mean is the exponential of the latent value."""
+
     def prepare(self, rows: Rows) -> Rows:
         return {**rows, "constant": -special.gammaln(rows["response"] + 1)}
 
@@ -64,7 +66,7 @@ class NegativeBinomial(Poisson):
 
 
 class Gamma(DataModel):
-    """The mean of `size` values of one shape, equation (54)."""
+    """The mean of `size` values of one shape: Sengupta and Cressie (2013), equation (54)."""
 
     every_parameter = (FINE_SCALE, Parameter("shape", power=-1))
     sign = -1.0
@@ -101,6 +103,8 @@ class Gamma(DataModel):
 
 
 class Logit(DataModel):
+    """Successes in `size` trials, with the latent value as their log odds."""
+
     # A logistic variable is nearly normal with variance 1 / 0.346.
     every_parameter = (Parameter("fine_scale_sd", power=2, attenuation=0.346),)
     kind = quadrature.LOGISTIC
@@ -146,6 +150,8 @@ class Logit(DataModel):
 
 
 class Probit(Logit):
+    """Successes in `size` trials, with the chance Phi(latent)."""
+
     every_parameter = (Parameter("fine_scale_sd", power=2, attenuation=1.0),)
     kind = quadrature.PROBIT
 
@@ -177,8 +183,10 @@ class Gaussian(DataModel):
     def draw_latent(
         self, rows: Rows, mean: np.ndarray, values: Any, seed: int, common: bool = False
     ) -> np.ndarray:
-        noise_draws = np.random.default_rng(seed).standard_normal(mean.shape[-common:])
-        fine, noise = self.fine_scale_variance(rows, values), self.variance(rows, mean, values)
+        shape = mean.shape[-1:] if common else mean.shape
+        noise_draws = np.random.default_rng(seed).standard_normal(shape)
+        fine = self.fine_scale_variance(rows, values)
+        noise = self.variance(rows, mean, values)
         share = fine / (fine + noise)
         return mean + share * (rows["response"] - mean) + np.sqrt(share * noise) * noise_draws
 

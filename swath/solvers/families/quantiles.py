@@ -42,7 +42,8 @@ def observation_summary(
         below, middle, above = np.hsplit(
             family.process(rows, edge[:, None] + latent_sd * [-0.1, 0, 0.1]), 3
         )
-        rise, noise = (above - below)[:, 0] / 0.2, family.variance(rows, middle, values)[:, 0]
+        rise = (above - below)[:, 0] / 0.2
+        noise = family.variance(rows, middle, values)[:, 0]
         quantile = middle[:, 0] + score * (np.sqrt(rise**2 + noise) - rise)
         quantile = np.clip(quantile.round(), 0, largest) if family.discrete else quantile
         noisy = np.flatnonzero(noise >= (_FAINT * rise) ** 2)
@@ -68,7 +69,8 @@ def _invert(
     pad = 0.5 if discrete else 0.0
     slope = np.sqrt(np.log1p(variance / (mean + pad) ** 2))[which] + 1e-12
     guess = (mean[which] + pad) * np.exp(slope * (score - slope / 2)) - pad
-    low, high = np.full(len(which), -2 * pad), largest[which].astype(float)
+    low = np.full(len(which), -2 * pad)
+    high = largest[which].astype(float)
     last = np.full((2, len(which)), np.nan)
     active = np.arange(len(which))
     for _ in range(100):
@@ -79,7 +81,7 @@ def _invert(
         lower, upper = np.where(miss < 0, x, lower), np.where(miss < 0, upper, x)
         close = np.abs(miss) < 2e-3
         if discrete:
-            close &= x > 1e4
+            close &= x > 1e4  # a smaller count must be exact
         low[active], high[active] = lower, np.where(close, x, upper)
 
         place = np.log(x + pad + 1e-300)

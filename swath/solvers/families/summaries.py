@@ -34,7 +34,7 @@ def process_summary(
     values: Any,
     interval: float,
 ) -> list[np.ndarray]:
-    """Of a datum's mean given the field."""
+    """The summary of the process, which is a datum's mean given the field."""
     mean = mean + family.shift(rows, values)
     ends = [family.process(rows, mean + score * np.sqrt(variance)) for score in _tails(interval)]
     if isinstance(family, StudentT):
@@ -54,7 +54,7 @@ def datum_summary(
     values: Any,
     interval: float,
 ) -> list[np.ndarray]:
-    """Of a new observation."""
+    """The summary of a new observation."""
     level, sd, *_ = process_summary(family, rows, mean, variance, values, interval)
     tails, named = _tails(interval), family.named(values)
     if isinstance(family, StudentT):
@@ -93,7 +93,8 @@ def _tweedie_ends(
 ) -> list[np.ndarray]:
     def ends(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         events = family.amounts(np.exp(mean[:, None] + sd[:, None] * NODES), values)[0]
-        zero, result = np.exp(-events) @ WEIGHTS, np.zeros((len(tails), len(mean)))
+        zero = np.exp(-events) @ WEIGHTS
+        result = np.zeros((len(tails), len(mean)))
         for end, score in zip(result, tails, strict=True):
             if (at := zero < special.ndtr(score)).any():
                 (end[at],) = _ends(family, 1.0, mean[at], sd[at], values, np.array([score]))

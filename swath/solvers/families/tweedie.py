@@ -79,7 +79,8 @@ class Tweedie(DataModel):
         series[:, y > 0] = _series(y[y > 0], dispersion, power, score)
         own = {}
         if score:
-            field, (first, second) = tilted.field, parts(tilted.rows, tilted.field)
+            field = tilted.field
+            (first, second) = parts(tilted.rows, tilted.field)
             by_power = first * (field + 1 / low) + second * (field - 1 / high)
             own["dispersion"] = series[1] + tilted.mean_of(first + second) / dispersion
             own["power"] = series[2] + tilted.mean_of(by_power)
