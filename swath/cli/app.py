@@ -33,7 +33,8 @@ Data = Annotated[
     typer.Argument(
         metavar="DATA...",
         help="CSV, TSV, xlsx, Parquet, NetCDF, Zarr, GeoTIFF, HDF or a vector file. Missing "
-        "responses are gaps. Give one for each sensor, as FILE or NAME=FILE.",
+        "responses are gaps. Give one for each sensor, as FILE or NAME=FILE; predictions are then "
+        "at the rows of the longest file that has every covariate.",
     ),
 ]
 Strict = Annotated[
@@ -92,7 +93,8 @@ def fit(
         Literal["ehm", "inla", "bhm"] | None,
         typer.Option(
             help="ehm: plug in estimates. inla: integrate over them. bhm: full MCMC. "
-            "By default inla; ehm for cloud or an unstructured covariance; bhm for rain.",
+            "By default inla; but ehm for cloud, an unstructured covariance or --field mra, and "
+            "otherwise bhm for rain.",
             metavar="NAME",
             rich_help_panel="Fitting",
         ),
@@ -100,7 +102,10 @@ def fit(
     method_options: MethodOptions,
     output: OutputOptions,
     save: Annotated[
-        Path | None, output_option("The fit itself (.nc), for swath predict.", metavar="FILE")
+        Path | None,
+        output_option(
+            "The fit itself (.nc), for swath predict, swath.load and ArviZ.", metavar="FILE"
+        ),
     ] = None,
     scoring: ScoringOptions,
     files: FileOptions,
@@ -129,7 +134,9 @@ def predict(
     new: Annotated[
         str | None,
         typer.Argument(
-            metavar="NEW", help="Coordinates and covariates. By default the fit's own data."
+            metavar="NEW",
+            help="A table or grid with the coordinates and covariates, and with the fit's mask if "
+            "it is to apply. By default the fit's own data.",
         ),
     ] = None,
     *,
@@ -161,7 +168,8 @@ def compare(
     methods: Annotated[
         str | None,
         typer.Option(
-            help="Two or more of ehm, inla and bhm. By default ehm and inla, or else bhm.",
+            help="Two or more of ehm, inla and bhm. By default ehm and inla, or ehm and bhm if "
+            "the model has no inla.",
             metavar="A,B",
             rich_help_panel="Fitting",
         ),
@@ -171,14 +179,18 @@ def compare(
     scheme: Annotated[
         Literal["gap", "block", "random"],
         typer.Option(
-            help="Otherwise a fifth is held out: as gap (cloud shapes), block or random.",
+            help="Without --test or --test-rows, about a fifth of the data is held out: as gap "
+            "(cloud shapes), block or random.",
             metavar="NAME",
             rich_help_panel="Scoring",
         ),
     ] = "gap",
     out: Annotated[Path | None, output_option("The table: .csv or .tsv.", metavar="FILE")] = None,
     plot: Annotated[
-        Path | None, output_option("Maps of where each fit is too sure.", metavar="FILE")
+        Path | None,
+        output_option(
+            "Maps of where each fit is surer than the most fully Bayesian one.", metavar="FILE"
+        ),
     ] = None,
     files: FileOptions,
     run: RunOptions,

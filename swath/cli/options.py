@@ -35,13 +35,18 @@ class ModelOptions:
     ]
     coords: Annotated[
         str | None,
-        _model("Coordinate columns. By default lon,lat or x,y, if there.", metavar="X,Y"),
+        _model(
+            "Coordinate columns. By default lon,lat or longitude,latitude or x,y or "
+            "easting,northing, whichever the data have; or a vector file's geometry.",
+            metavar="X,Y",
+        ),
     ] = None
     model: Annotated[
         str,
         _model(
-            "mra: a continuous field. sre: counts, binary and skewed data. cloud: confidence of "
-            "clear sky. tree: nested grids. rain: precipitation from several sensors.",
+            "mra: a field at full resolution, for data of any family. sre: a smooth field of "
+            "basis functions. cloud: confidence of clear sky. tree: nested grids. rain: "
+            "precipitation from several sensors. Each option below names the models that take it.",
             metavar="NAME",
         ),
     ] = "mra"
@@ -52,14 +57,16 @@ class ModelOptions:
     prior: Annotated[
         list[str] | None,
         _model(
-            'Fix a parameter, or set its prior: "noise_sd=HalfNormal(0.5)". Repeatable.',
+            "Fix a parameter at a number, or give it a continuous PyMC distribution, as in "
+            '"noise_sd=HalfNormal(0.5)". Repeatable.',
             metavar="NAME=VALUE",
         ),
     ] = None
     settings: Annotated[
         list[str] | None,
         _model(
-            "Any other Python argument of the model or its method, as JSON. Repeatable.",
+            "Any other Python argument of the model or its method, with its value in JSON or as a "
+            "bare word, as in anisotropic=true. Repeatable.",
             "--set",
             metavar="NAME=VALUE",
         ),
@@ -73,14 +80,17 @@ class ModelArguments:
     field: Annotated[
         str | None,
         _model(
-            "cloud, rain: mra for a field at full resolution, in place of the paper's.",
+            "cloud, rain: mra for a field at full resolution, in place of the paper's. The model "
+            "then takes --kernel and --leaf-size too, and cloud takes --knots.",
             metavar="NAME",
         ),
     ] = None
     kernel: Annotated[
         str | None, _model('mra: such as "matern32(space) * matern12(time) + matern12(space)".')
     ] = None
-    time: Annotated[str | None, _model("mra, sre: dates or times.", metavar="COLUMN")] = None
+    time: Annotated[str | None, _model("mra, sre: each row's date or time.", metavar="COLUMN")] = (
+        None
+    )
     mask: Annotated[
         str | None, _model("mra, sre: true where the field exists, as at sea.", metavar="COLUMN")
     ] = None
@@ -92,14 +102,16 @@ class ModelArguments:
         _model("mra: whether sds vary over the map.", "--nonstationary/--stationary"),
     ] = None
     knots: Annotated[
-        int | None, _model("mra: knots per region. rain: knots in all.", min=1, metavar="N")
+        int | None, _model("mra: knots in each region. rain: knots in all.", min=1, metavar="N")
     ] = None
     leaf_size: Annotated[
         int | None, _model("mra: most points in a smallest region.", min=1, metavar="N")
     ] = None
     noise_sd: Annotated[
         str | None,
-        _model("mra, sre, tree: known error, a number or a column.", metavar="VALUE"),
+        _model(
+            "mra, sre, tree: the known sd of the errors, a number or a column.", metavar="VALUE"
+        ),
     ] = None
     family: Annotated[
         str | None,
@@ -110,9 +122,13 @@ class ModelArguments:
         ),
     ] = None
     link: Annotated[str | None, _model("mra, sre, cloud: logit or probit.", metavar="NAME")] = None
-    exposure: Annotated[str | None, _model("mra, sre: exposure or trials.", metavar="COLUMN")] = (
-        None
-    )
+    exposure: Annotated[
+        str | None,
+        _model(
+            "mra, sre: a count's exposure, or the number of trials or of values averaged.",
+            metavar="COLUMN",
+        ),
+    ] = None
     resolutions: Annotated[
         int | None, _model("sre, cloud: levels of basis functions.", min=1, metavar="N")
     ] = None
@@ -124,19 +140,22 @@ class ModelArguments:
         str | None, _model("tree: global, or the finest rows and columns, as in 64x128.")
     ] = None
     sensor: Annotated[str | None, _model("mra, rain: each row's sensor.", metavar="COLUMN")] = None
-    reference: Annotated[str | None, _model("mra, rain: the trusted sensor.", metavar="VALUE")] = (
-        None
-    )
+    reference: Annotated[
+        str | None, _model("mra, rain: the sensor that has no bias.", metavar="VALUE")
+    ] = None
     footprint: Annotated[
         str | None,
         _model(
-            "mra, tree: a diameter. mra, cloud: or a column of areas, cell, or false.",
+            "The area that each row averages. mra, tree, and cloud with --field mra: a diameter. "
+            "All but tree: also a column of areas, cell for a grid's cells, or false for points.",
             metavar="VALUE",
         ),
     ] = None
-    gain: Annotated[bool | None, _model("mra: give the other sensors a gain.", "--gain")] = None
+    gain: Annotated[
+        bool | None, _model("mra: give the other sensors a multiplicative bias.", "--gain")
+    ] = None
     bias_field: Annotated[
-        bool | None, _model("mra: let their biases vary in space.", "--bias-field")
+        bool | None, _model("mra: let the sensors' biases vary in space.", "--bias-field")
     ] = None
 
 
@@ -159,9 +178,12 @@ class MethodOptions:
 class ScoringOptions:
     """Which rows to score on."""
 
-    test: Annotated[Path | None, _testing("A file of held-out data.", metavar="FILE")] = None
+    test: Annotated[
+        Path | None, _testing("Score on this file of held-out data.", metavar="FILE")
+    ] = None
     test_rows: Annotated[
-        str | None, _testing("Hold out these rows: split=test.", metavar="COLUMN=VALUE")
+        str | None,
+        _testing("Hold out and score on these rows, as in split=test.", metavar="COLUMN=VALUE"),
     ] = None
 
 
@@ -172,7 +194,10 @@ class OutputOptions:
     out: Annotated[
         Path | None,
         output_option(
-            "Predictions: .nc, .tif, .csv, .tsv, .parquet, .gpkg, .geojson or .shp.", metavar="FILE"
+            "The mean, sd, lower and upper at every row or cell, as .nc, .tif, .csv, .tsv, "
+            ".parquet, .gpkg, .geojson or .shp. NetCDF also holds the observed response. Text and "
+            "vector files repeat the input's columns, with _input added to a name that clashes.",
+            metavar="FILE",
         ),
     ] = None
     plot: Annotated[
@@ -190,7 +215,11 @@ class OutputOptions:
     ] = 0.95
     whole_grid: Annotated[
         bool,
-        output_option("Also predict the cells that a table of grid cells lacks.", "--whole-grid"),
+        output_option(
+            "For a table of some cells of a regular grid, predict the others too. The formula may "
+            "then use only the coordinates, and there can be no --mask.",
+            "--whole-grid",
+        ),
     ] = False
 
 
@@ -202,9 +231,14 @@ class FileOptions:
         list[str] | None,
         _reading("A code for missing data, such as -9999. Repeatable.", metavar="VALUE"),
     ] = None
-    group: Annotated[str | None, _reading("NetCDF or HDF group, or sheet.", metavar="NAME")] = None
+    group: Annotated[
+        str | None, _reading("A NetCDF, Zarr or HDF group, a sheet, or a layer.", metavar="NAME")
+    ] = None
     encoding: Annotated[str | None, _reading("Code page, such as cp1251.", metavar="NAME")] = None
-    separator: Annotated[str | None, _reading("Between cells, or tab.", metavar="CHAR")] = None
+    separator: Annotated[
+        str | None,
+        _reading("The character between cells, or the word tab or space.", metavar="CHAR"),
+    ] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,", metavar="CHAR")] = None
     day_first: Annotated[bool, _reading("01/02/2024 is in February.", "--day-first")] = False
     month_first: Annotated[bool, _reading("01/02/2024 is in January.", "--month-first")] = False
@@ -224,7 +258,9 @@ class RunOptions:
     threads: Annotated[
         int | None, _running("Most threads to use. By default all cores.", min=1, metavar="N")
     ] = None
-    quiet: Annotated[bool, _running("Show no progress.", "--quiet", "-q")] = False
+    quiet: Annotated[
+        bool, _running("Show no progress. Warnings still appear.", "--quiet", "-q")
+    ] = False
 
     def __post_init__(self) -> None:
         # The libraries that a command is about to import size their thread pools from these.

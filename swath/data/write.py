@@ -40,16 +40,49 @@ _FORMATS = {
 
 
 def write(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a ``result``, such as predictions or any table, in the format that ``path`` ends in.
+    """Write predictions, or any table or grid, in the format that a path's ending names.
 
-    The endings are ``.nc`` (CF NetCDF), ``.tif`` (GeoTIFF, with the ``geo`` extra), ``.csv`` and
-    ``.tsv`` (either with ``.gz``), ``.parquet``, and with the ``geo`` extra ``.geojson``, ``.gpkg``
-    and ``.shp``. Points that are cells of a regular grid go to NetCDF and GeoTIFF as that grid. An
-    interrupted write leaves any old file whole.
+    The file is written beside its target and then renamed, so an interrupted write leaves any old
+    file whole.
+
+    Parameters
+    ----------
+    result
+        A Dataset, DataArray, DataFrame or GeoDataFrame. Points and stacked cells go to NetCDF and
+        GeoTIFF as a grid when they lie on evenly spaced lines, at most one to a cell and time, and
+        fill at least a tenth of the cells. Cells with no point are NaN.
+    path
+        A name that ends in `.nc`, `.csv` or `.tsv` (either also with `.gz`) or `.parquet`; or,
+        with the `geo` extra, in `.tif`, `.geojson`, `.gpkg` or `.shp`.
 
     Examples
     --------
     >>> swath.write(fit.predict(), "filled.tif")
+
+    Formats
+    -------
+    NetCDF
+        It follows the CF conventions, and has the input's axes, coordinates, units and projection.
+        Scattered points are CF point data. Values are unpacked, and attributes that would no
+        longer be true are dropped: the packing, valid and actual ranges, `geospatial_*`,
+        `time_coverage_*`, and names of absent variables. Times with a zone are in UTC, with the
+        zone's name in the attribute `time_zone`. Model calendars use CF's `calendar`.
+    GeoTIFF
+        It has a named float64 band for each variable and time, and NaN for no data. It needs an
+        evenly spaced grid, and is north up unless that is rotated. Its transform is worked out
+        from the coordinates, so a result may be cropped, flipped or coarsened first. Having no CRS
+        gives a warning. A CRS that the format cannot hold, such as a rotated pole, goes in a file
+        `.tif.aux.xml` beside it: keep the two together.
+    CSV and TSV
+        They are UTF-8. All text is quoted, and text that a spreadsheet could run as a formula
+        (starting with `=`, `+`, `-`, `@`, a tab or a line break) gets a leading apostrophe. Times
+        with a zone have their offset. Dates of a model calendar are ISO text, beside a column
+        `calendar` that `swath.read` understands. Polygons are WKT.
+    Parquet
+        Columns keep their types, and times their zone. Model calendars and polygons are as in CSV.
+    GeoJSON, GeoPackage and shapefile
+        Each row is its polygon, or else its point. GeoJSON is written in degrees. A shapefile
+        cannot hold both points and polygons.
     """
     if isinstance(result, str | os.PathLike):
         raise ValueError("Give the result first and the path second: swath.write(result, path).")

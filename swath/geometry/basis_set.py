@@ -23,10 +23,19 @@ _BLOCK_ROWS = 65_536
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Basis:
-    """r functions of space, each `(f - mean) / sd` for one of the `kept` functions of `parts`.
+    """A set of functions of space, for `SREModel`, `CloudModel` or `LowRankNormal`.
 
-    Make one with `bisquare_basis`, `wavelet_basis` or `custom_basis`, and join two with `+`.
-    Its `geometry` is "plane" or "sphere".
+    Make one with `swath.bisquare_basis`, `swath.wavelet_basis` or `swath.custom_basis`, and not
+    with this constructor. Join two with `+`, which keeps their resolutions apart.
+
+    Attributes
+    ----------
+    geometry
+        "plane" or "sphere".
+    parts, kept
+        The families of functions that it is made of, and the numbers of those in use among them.
+    mean, sd
+        Each function is `(f - mean) / sd`. These are 0 and 1 unless it was standardised.
     """
 
     parts: tuple[Part, ...]
@@ -125,7 +134,20 @@ class Basis:
         return BasisMatrix.stack(blocks or [BasisMatrix(sparse.csr_array((0, self.size)), shift)])
 
     def unreached(self, xy: np.ndarray, covered: np.ndarray) -> np.ndarray:
-        """Which of `xy` are over a spacing from the finest bisquares, and from all `covered`."""
+        """Which places lie beyond the region that the basis was laid over.
+
+        Parameters
+        ----------
+        xy
+            The places to ask about, one to a row.
+        covered
+            Places that are known to be inside, such as those of the data.
+
+        Returns
+        -------
+        True where a place is more than a spacing from every centre of the finest bisquares, and
+        from all of `covered`. A basis with no bisquares reaches everywhere.
+        """
         kinds = [np.full(len(part.resolution), isinstance(part, Bisquares)) for part in self.parts]
         spacing = np.where(np.concatenate(kinds)[self.kept], self.spacing, np.inf)
         far = np.full(len(xy), np.isfinite(spacing.min()))

@@ -30,12 +30,108 @@ _LEAST["tune"] = 0
 
 
 class SpatialModel[F: Fit](Fittable):
-    """The base of the model zoo.
+    """What `MRAModel`, `SREModel`, `CloudModel`, `TreeModel` and `RainModel` share.
 
-    A model's constructor makes its `_hierarchy`, and its `_fitting` module and `_predictor_class`
-    work on that alone. docs/architecture.md lists what each must offer.
+    Each is made as `Model(formula, data, *, coords, geometry=None, priors=None, ...)`. Making one
+    checks the data, and fits nothing. Models pickle, and show as tables in a notebook.
+
+    Parameters
+    ----------
+    formula
+        `"response ~ terms"` in formulaic's syntax, within the rules below. With a response such as
+        `log(aod)`, predictions and scores are on that scale.
+    data
+        A DataFrame, a GeoDataFrame, or an xarray Dataset or DataArray. Rows whose response is
+        missing are the gaps. A row with a response needs every coordinate and covariate. Names
+        match exactly first, and then without regard to letter case and stray spaces.
+    coords
+        The names of the coordinates.
+    geometry
+        "sphere", which takes degrees and gives lengths in kilometres, or "plane". The default is
+        the sphere when the names say longitude and latitude, in either order. With other names,
+        the sphere takes longitude first.
+    priors
+        Replacements for the default priors, by name. Each is a distribution such as
+        `pm.LogNormal.dist(0, 1)`, a number that fixes the parameter, or a function that takes the
+        name and returns a PyMC variable. An unknown name gets the list of known ones.
+    mask
+        For `MRAModel` and `SREModel`: a column or variable that is true, or 1, where the field
+        exists, and false, 0 or missing elsewhere. On a grid it may lack the time dimension. Any
+        response outside it is ignored, with a warning if that is most of them. New places are
+        masked by their own column of that name; without one they are all predicted, and a grid
+        gets a warning. A sensor whose data lack the column is wholly inside, and a footprint is
+        inside or outside as a whole.
+
+    Attributes
+    ----------
+    formula, coords, geometry, priors, mask
+        As given, with longitude first on the sphere.
+    data
+        A copy of the columns in use, as a DataFrame with the gaps included.
+    is_observed
+        Which rows of `data` have a response and are inside the mask.
+    response
+        The observed variable's name in `pymc_model` and in a fit's `idata`.
+
+    Formulas
+    --------
+    A formula is computed again when a saved fit is loaded, so it may use only columns,
+    arithmetic, comparisons, `np.pi` and these functions:
+
+    - `C`, `I`, `center`, `scale`, `poly`, `bs`, `cr` and `cc`, each of one value and with
+      constant options;
+    - `log`, `log2`, `log10`, `log1p`, `exp`, `sqrt`, `square`, `abs`, `minimum`, `maximum`,
+      `sin`, `cos`, `tan`, `tanh`, `arcsinh`, `radians`, `deg2rad` and `floor`, with or without
+      `np.` in front.
+
+    A name with spaces goes between backticks.
+
+    | Written | Means |
+    |---|---|
+    | `I(x^2)`, `I(x**2)` | The square |
+    | `(a + b)^2` | `a + b + a:b` |
+    | `log(x, 10)` | The logarithm to that base |
+    | `I((a > 1) & (b < 2))`, `I(1 < a < 2)` | 1 where both hold, else 0. A bar means either |
+    | `C(qa >> 2 & 3)` | Bits of a whole number |
+    | `x^2` or `x * 2` as a term, `a - b` as the response | Refused: put it inside `I(...)` |
+    | `I(a > 1 & b)`, `minimum(a, b, c)`, `poly(a, b)` | Refused, since R and Python differ |
+
+    Arithmetic is in floating point. The limits are 2,000 terms, 10,000 columns, 8 categories in
+    one term, a `degree` of 30 and a `df` of 1,000. Levels, centres and knots are learned from the
+    observed rows, and new rows may show only some of the levels. An unseen level, a value beyond
+    the bounds of `bs` and an infinite term count as missing covariates. Confounded terms fit, with
+    a warning that names them.
+
+    On the sphere, longitudes are wrapped to within 180° of the data's centre, itself between -180°
+    and 180°. A trend in longitude therefore has no jump at the date line and does not depend on
+    the convention. Its intercept refers to the wrapped values.
+
+    Dates in formulas
+    -----------------
+    A column of dates counts days since the first observed one. So `date`, `center(date)`,
+    `scale(date)`, `poly(date, 2)`, `bs(date, df=5)` and `date:elevation` are trends, and `C(date)`
+    gives each date a level. A bare `date`, alone, crossed or as `I(date)`, warns that it is a
+    trend; `center(date)` does not. Dates may be of any type, zone or calendar, but ISO text counts
+    as a date only in the model's `time` column. Beside text, as in `I(date >= "2012-05-21")`, a
+    date is its ISO text.
+
+    In `MRAModel` and `SREModel`, `C(date)` of the `time` column also predicts at a time with no
+    observations. That time's level is a new draw, shared by its rows, with the mean and spread of
+    the n fitted levels. The spread is widened to give Student's 95% interval for one more of n
+    values, so it is wide when n is small, and it needs n > 1. Slopes, as in `C(date) * elevation`,
+    are drawn jointly with the level. The draw ignores the order of the dates.
+
+    Groups
+    ------
+    In `MRAModel`, `+ (1|station)` gives each level of a column an independent N(0, `station_sd`²)
+    effect, which is integrated out. New rows need the column. An unseen level there is a new
+    draw, shared by the rows that have it; 7, 7.0 and "7" are one level. For a slope by group, put
+    `same(station) * linear(w)` in the kernel. Other forms with a bar are refused, and so is a
+    group in any other model.
     """
 
+    # A model's constructor makes its `_hierarchy`, and its `_fitting` module and
+    # `_predictor_class` work on that alone. docs/architecture.md lists what each must offer.
     _preferred_method: str = "inla"
     _fit_class: Any = Fit
     #: What a saved fit meant by the arguments that it lacks, where that is not today's default.
@@ -57,7 +153,11 @@ class SpatialModel[F: Fit](Fittable):
 
     @property
     def default_method(self) -> str:
-        """The method that `fit` takes if it is given none."""
+        """The method that `fit` takes if it is given none.
+
+        It is "inla", but "ehm" for `CloudModel` or an unstructured covariance, and "bhm" for
+        `RainModel` ("ehm" under `field="mra"`).
+        """
         return self._preferred_method if self._preferred_method in self.methods else "ehm"
 
     def fit(
@@ -83,17 +183,24 @@ class SpatialModel[F: Fit](Fittable):
         progressbar
             Whether to show progress, on standard error.
         threads
-            A cap on all the threads used, BLAS included, by the fit and by its predictions.
+            A cap on all the threads used, BLAS included, by the fit and by its predictions. By
+            default, every core that the process may use.
         client
             A `dask.distributed.Client` to spread the work over: see docs/dask.md.
         **options
-            Settings of the method, such as `draws`, `tune` and `chains`. An unknown one gets the
-            list of those that there are.
+            Settings of the method. The usual ones are `max_iterations` for a search; `draws`; and
+            under "bhm", `tune`, `chains` and `target_accept`. They differ by model, and an
+            unknown one gets the list of those that there are.
 
         Returns
         -------
-        A `Fit`. If it did not converge there is a `ConvergenceWarning`, and printing it says why.
-        A term added to `pymc_model` is honoured, or refused by name.
+        A `swath.Fit`. If it did not converge there is a `swath.ConvergenceWarning`, and printing
+        it says why. A term added to `pymc_model` is honoured, or refused by name.
+
+        Raises
+        ------
+        MemoryError
+            Before any work is done, if the fit would need more memory than is free.
         """
         method = method or self.default_method
         if method not in self.methods:

@@ -33,7 +33,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
     Returns
     -------
-    The `Fit`, with its model and data. It predicts exactly what it did before it was saved.
+    The `swath.Fit`, with its model and data. It predicts exactly what it did before it was saved.
+    If it did not converge, it warns again.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, no saved fit, or in a newer format than this swath reads.
     """
     saved = read_fit(path)
     recipe = saved.recipe

@@ -65,7 +65,7 @@ def compare(
     Parameters
     ----------
     fits
-        Fits by name, such as `{"ehm": one_fit, "bhm": another}`.
+        Fits by name, such as `{"ehm": one_fit, "bhm": another}`. All must have one response.
     test
         Held-out rows, which are also the unobserved places. Without it those are the models' gaps,
         and there are no scores.
@@ -76,10 +76,16 @@ def compare(
 
     Returns
     -------
-    One row per fit. The columns are the scores of `Fit.score`; `width`, the mean width of the
-    intervals; `seconds` to fit; and `sd_ratio_observed` and `sd_ratio_unobserved`, the median ratio
-    of the process's predictive sd to that of the reference, over at most 20,000 places of each
-    kind. Below 1, a fit is surer than the reference.
+    A DataFrame with a row for each fit, and the reference's name in `attrs["reference"]`. Its
+    columns are:
+
+    method, seconds, converged
+        Those of the fit.
+    mae, rmse, crps, interval, coverage, width
+        The scores of `swath.Fit.score` on `test`, and the mean width of the intervals there.
+    sd_ratio_observed, sd_ratio_unobserved
+        The median ratio of the process's predictive sd to that of the reference, over at most
+        20,000 places of each kind. Below 1, a fit is surer than the reference.
     """
     reference = _reference(fits, reference)
     table, counts = {}, set()
@@ -136,13 +142,15 @@ def plot_comparison(
     fits
         Fits by name, such as `{"ehm": one_fit, "bhm": another}`.
     new
-        The places: by default all the rows of the reference's data.
+        The places: by default all the rows of the reference's data. Of several times, the one
+        with the most gaps is mapped.
     reference
         The name of the fit to compare with: by default the most fully Bayesian one.
 
     Returns
     -------
-    The figure. Red marks where a fit is surer than the reference.
+    A Matplotlib figure with a map for each fit. Red marks where a fit is surer than the
+    reference.
     """
     reference = _reference(fits, reference)
     model = fits[reference].model

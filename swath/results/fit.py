@@ -49,12 +49,17 @@ class Fit[P: Predictor]:
     `swath.Fit(model, pm.sample(model=model.pymc_model))`. Those draws are copied, checked for
     convergence and completed with whatever the PyMC model integrates out.
 
+    Printing a fit shows its method, diagnostics and parameters. Whatever here takes random draws
+    gives the same result on every call, and after saving and loading, unless it is given another
+    `random_seed`.
+
     Parameters
     ----------
     model
         One of swath's models.
     idata
-        Draws of every free variable of `model.pymc_model`.
+        A DataTree with at least four draws of every free variable of `model.pymc_model`, as from
+        `pm.sample` or `swath.inla`. Draws for other data are refused.
     threads, progressbar
         A cap on the threads that predictions use, and whether they show progress.
 
@@ -63,12 +68,10 @@ class Fit[P: Predictor]:
     model
         The model that was fitted.
     idata
-        An xarray DataTree for ArviZ. It holds all the fitted state.
+        An xarray DataTree for ArviZ. It holds all the fitted state. Its `attrs` have the
+        diagnostics, any `problems`, and the `seconds` that the fit took.
     threads, progressbar
         As given to `model.fit`. They apply to predictions too, and may be changed.
-
-    Whatever here takes random draws gives the same result on every call, and after saving and
-    loading, unless it is given another `random_seed`.
     """
 
     _in_data_units = frozenset({"mean", "sd", "lower", "upper"})
@@ -114,8 +117,8 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        A row for each value, with `mean`, `sd`, `lower` and `upper`, and under "bhm" also `ess` and
-        `r_hat`. A plugged-in estimate has only `mean`.
+        A DataFrame with a row for each value, and the columns `mean`, `sd`, `lower` and `upper`.
+        Under "bhm" it also has `ess` and `r_hat`. A plugged-in estimate has only `mean`.
         """
         check_interval(interval)
         names = self.model._fitting.summary_variables(self.model._hierarchy, self.idata)
@@ -143,25 +146,40 @@ class Fit[P: Predictor]:
         Parameters
         ----------
         new
-            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
-            row of the model's data, gaps included.
+            A DataFrame, GeoDataFrame, Dataset or DataArray with the coordinates and covariates. By
+            default, every row of the model's data, gaps included. A Dataset that holds only
+            coordinates serves as a grid. Places in another CRS are reprojected.
         target
-            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
-            scale).
+            "observation" (a new measurement), "process" (its noise-free mean, on the data's scale)
+            or "latent" (the process on the link scale).
         interval
             The probability of the central intervals.
         random_seed
             Left out, the fit's own seed is used, so every call gives the same result.
         store
-            A new Zarr store. A grid is then read, predicted and written a piece at a time, and the
-            result is that store, opened lazily.
+            The path of a new, local Zarr store. A grid is then read, predicted and written a piece
+            at a time, and the result is that store, opened lazily. It appears only when complete,
+            and has the input's chunks. Small chunks are joined into pieces of up to a million
+            cells, and an input without chunks is cut into such pieces.
         client
-            A `dask.distributed.Client` to spread the work over.
+            A `dask.distributed.Client` to spread the work over: see docs/dask.md.
 
         Returns
         -------
-        `mean`, `sd`, `lower` and `upper`. A table's predictions keep its row order, and a grid's
-        come back on that grid.
+        A Dataset of the predictive `mean` and `sd`, the interval's `lower` and `upper` ends, and
+        whatever the model adds. A table's predictions lie along `row`, in its order and with its
+        index. A grid's, and those of a table that `swath.read` made from a grid, come back on that
+        grid with its coordinates and units. Polygons come back as WKT, in the coordinate
+        `geometry`. The attributes are `response`, `target`, `interval`, `method` and `converged`.
+
+        Notes
+        -----
+        A missing coordinate or covariate is an error in a table that you pass. In a grid, or in a
+        gap (a row whose response is NaN), that cell is NaN, with a warning. Cells outside the
+        model's mask are NaN with none.
+
+        A place with no footprint of its own is a point. But a grid as coarse as the data's cells
+        is taken as cells when it is passed as `{sensor: grid}`.
         """
         if client is not None:
             self.model._require_cluster_support("predict")
@@ -185,22 +203,25 @@ class Fit[P: Predictor]:
     ) -> xr.DataArray:
         """Joint draws of the field, given the data.
 
+        All are held in memory at once. For means over regions, `aggregate` needs far less.
+
         Parameters
         ----------
         new
-            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
-            row of the model's data, gaps included.
+            A DataFrame, GeoDataFrame, Dataset or DataArray with the coordinates and covariates. By
+            default, every row of the model's data, gaps included.
         draws
             How many to take.
         target
-            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
-            scale).
+            "observation" (a new measurement), "process" (its noise-free mean, on the data's scale)
+            or "latent" (the process on the link scale).
         random_seed
             Left out, the fit's own seed is used, so every call gives the same result.
 
         Returns
         -------
-        The draws along a leading dimension `draw`, and then on the grid or along `row`.
+        A DataArray named after the response, along a leading dimension `draw`, and then on the
+        grid or along `row`.
         """
         places = find_places(self.model, new)
         values = self._all_draws(places.rows, target, draws, random_seed)
@@ -224,17 +245,20 @@ class Fit[P: Predictor]:
         Parameters
         ----------
         new
-            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, every
-            row of the model's data, gaps included.
+            A DataFrame, GeoDataFrame, Dataset or DataArray with the coordinates and covariates. By
+            default, every row of the model's data, gaps included.
         by
-            A column of `new`, a list of columns, an array with a label per row, or a GeoDataFrame
-            of polygons. Left out, all rows form one region.
+            A column of `new`, a list of up to three columns, or an array with a label per row. A
+            Series or DataArray is matched by its index, and rows with no label are left out. Or a
+            GeoDataFrame of polygons, which may overlap; one that reaches beyond the cells gets a
+            warning. Left out, all rows form one region.
         weights
-            A column or an array, such as cell areas. Left out, rows count equally. In a polygon,
-            a cell's weight is also multiplied by the true area that it has inside.
+            A column or an array. Left out, rows count equally, so pass cell areas for a wide range
+            of latitudes. In a polygon, a cell's weight is also multiplied by the true area that it
+            has inside; scattered rows have no such factor.
         target
-            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
-            scale).
+            "observation" (a new measurement), "process" (its noise-free mean, on the data's scale)
+            or "latent" (the process on the link scale).
         interval
             The probability of the central intervals.
         threshold
@@ -246,8 +270,9 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        `mean`, `sd`, `lower`, `upper` and the `count` of rows, for each region: a Dataset, or for
-        polygons their GeoDataFrame with those columns, which `.plot("mean")` maps.
+        For each region, the `mean`, `sd`, `lower` and `upper` of its mean, the `count` of its rows,
+        and with a threshold `p_exceed`. They come as a Dataset with a dimension for each column of
+        `by`; or for polygons as new columns of their GeoDataFrame, which `.plot("mean")` maps.
         """
         check_interval(interval)
         regions = regions_of(self.model, new, by, weights)
@@ -266,14 +291,26 @@ class Fit[P: Predictor]:
         Parameters
         ----------
         test
-            Held-out rows, as a table or a grid. Those with no response are skipped.
+            Held-out rows, as a table or a grid. Those with no response are skipped. If the data
+            have one diameter for their footprints, these rows get it too, and a grid as coarse as
+            the data's cells is taken as cells.
         interval
-            The probability of the central intervals.
+            The probability of the central intervals, 1 - α.
 
         Returns
         -------
-        `mae`, `rmse`, `crps` and the `interval` score, for which lower is better, and the
-        intervals' `coverage`.
+        A dictionary of these scores, and of any that the model adds. Lower is better in all but
+        the last.
+
+        | Score | Meaning |
+        |---|---|
+        | `mae`, `rmse` | The mean absolute and root mean square error of the predictive mean |
+        | `crps` | The continuous ranked probability score |
+        | `interval` | The interval score: the width, plus 2/α times any miss |
+        | `coverage` | The share of the values inside their intervals |
+
+        For a Gaussian model CRPS comes from the mean and sd. Otherwise it is an unbiased estimate
+        from 200 draws.
         """
         rows = find_places(self.model, test, observed_only=True).rows
         return self._score_rows(rows, self._predict_rows(rows, "observation", interval), interval)
@@ -286,9 +323,11 @@ class Fit[P: Predictor]:
         Parameters
         ----------
         new
-            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, the
-            model's own rows if they are an image, and otherwise a grid over them, on which any
-            covariates have typical values.
+            A DataFrame, Dataset or DataArray with the coordinates and covariates. By default, an
+            image is mapped at its own pixels, gaps included, and scattered points on a grid of
+            20,000 cells over their bounding box. There each covariate has its median or its
+            commonest level, and a group has a new level; the title says which. A model with a
+            mask, a tabulated basis or a `RegionGrid` keeps to its own rows.
         prediction
             The result of `predict(new)`, which saves predicting again.
         time
@@ -296,7 +335,8 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        The figure, with three maps.
+        A Matplotlib figure with three maps. The pixels of a swath are drawn as an image in which
+        each place takes its nearest pixel, so they leave no stripes.
         """
         mapped = places_to_map(self.model, new, time, own=prediction is not None)
         if prediction is None or mapped.places is None:
@@ -318,16 +358,23 @@ class Fit[P: Predictor]:
     ) -> Figure:
         """The predictive mean and interval over time at a place, with the observations there.
 
+        The model needs a `time` column. A place within the data's grid moves to the nearest cell.
+        There, or at a station, it takes the data's covariates unless you give them, and a time at
+        which a varying one is unknown is left out, with a warning. Elsewhere covariates have
+        typical values, as in `plot`.
+
         Parameters
         ----------
         place
             Coordinates in the order of `model.coords`, which has longitude first; a mapping from
-            their names, and from any covariates, to values; a list of either; or a DataFrame.
+            their names, and from any covariates, to values; a list of either; or a DataFrame. There
+            may be up to 12 places.
         times
-            Where to predict, also beyond the data. By default, the times of the model's data.
+            Where to predict, also beyond the data. By default, the times of the model's data,
+            thinned to 2,000.
         target
-            "observation" (a new measurement), "process" (its noise-free mean) or "latent" (the link
-            scale).
+            "observation" (a new measurement), "process" (its noise-free mean, on the data's scale)
+            or "latent" (the process on the link scale).
         interval
             The probability of the central intervals.
         radius
@@ -336,14 +383,29 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        The figure, with a panel for each place.
+        A Matplotlib figure with a panel for each place.
+
+        Examples
+        --------
+        >>> fit.plot_series((73.8, 18.5))
+        >>> fit.plot_series([(73.8, 18.5), (74.1, 18.9)], times=pd.date_range(start, end))
+        >>> fit.plot_series({"lon": 73.8, "lat": 18.5, "elevation": 560})
         """
         series = series_at(self.model, place, times, radius)
         rows = pd.concat([each.frame for each in series], ignore_index=True)
         return series_figure(self.model, series, self.predict(rows, target, interval))
 
     def plot_variogram(self, *, random_seed: Any = None) -> Figure:
-        """The residuals' variogram beside the fitted one, by direction and by time lag.
+        """The residuals' variogram beside the fitted one, for a fit of `MRAModel`.
+
+        The dots are the semivariance of the response, less its least-squares trend. In a family
+        that is not Gaussian, the response is first put roughly on the link scale. The line and the
+        band are the mean and the central 95% of the same statistic, at the same pairs of rows, in
+        100 data sets simulated with a new field at the parameters' medians. So they allow for the
+        trend, the noise, the family and every term of the kernel.
+
+        Up to 200,000 pairs are sampled, evenly in the log of the lag. Along an orbit, where each
+        row has a time of its own, "one time" is one of up to 100 spells.
 
         Parameters
         ----------
@@ -352,8 +414,8 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        A figure with a panel for each direction, and one for time. The fitted curve and its band
-        are the variograms of data simulated from the model, at the same pairs of rows.
+        A Matplotlib figure. It has a panel for each of four directions, from pairs at one time, and
+        in a space-time model one for the time lag, from pairs at the nearest places.
         """
         with limit_threads(self.threads):
             return self._variogram(self._generator(random_seed))
@@ -393,11 +455,13 @@ class Fit[P: Predictor]:
         """Add the pointwise `log_likelihood` group that `az.loo` needs.
 
         There is a term for each observation, even where `pymc_model` integrates the field out: it
-        is then that observation's density given all the others.
+        is then that observation's density given all the others. That takes a pass over the data
+        for each draw, and the result has 8 bytes for each draw and observation.
 
         Returns
         -------
-        `idata`, which is changed in place.
+        `idata`, which is changed in place. The group has the response's name along `chain`, `draw`
+        and `obs`, which holds each observation's position in the model's data.
         """
         posterior = self.idata["posterior"]
         size = posterior.sizes["chain"] * posterior.sizes["draw"] * len(self.model.observed)
@@ -413,7 +477,8 @@ class Fit[P: Predictor]:
     ) -> xr.DataTree:
         """Add `posterior_predictive`: new measurements at the observed rows.
 
-        They are given the fitted field, even where `pymc_model` integrates that out.
+        They are given the fitted field, even where `pymc_model` integrates that out. So they have
+        seen the data, and `az.loo_pit` does not apply: use `plot_calibration` on held-out rows.
 
         Parameters
         ----------
@@ -424,7 +489,7 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        `idata`, which is changed in place.
+        `idata`, which is changed in place. The group has one chain of replicates, along `obs`.
         """
         values = self._all_draws(self.model.observed, "observation", draws, random_seed)
         return self._add_group("posterior_predictive", values[None])
@@ -461,10 +526,38 @@ class Fit[P: Predictor]:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file that `swath.load` and ArviZ both open.
 
+        It holds no code, but it does hold the columns of the data that the model uses.
+
         Parameters
         ----------
         path
             The file. One that exists is replaced only once the new one is whole.
+
+        File format
+        -----------
+        This is format 1.
+
+        The ArviZ groups
+            `idata`, as it is.
+        Attributes `swath_format` and `swath_version`
+            The number of the format, and the release that wrote the file.
+        Attribute `swath_model`
+            JSON, with `model`, `formula`, `coords`, `geometry`, `priors`, `arguments` and
+            `formula_rules`. Loading calls the model's constructor with them. Every default among
+            the `arguments` is resolved, and a file that lacks `skewed`, `nonstationary`,
+            `patterns` or `prediction_knots` has them off. `formula_rules` is 3. If it is lower or
+            absent, every column of dates is a category. If it is 1 or absent, terms also follow
+            NumPy, as they did when the coefficients were fitted: `^` inside one is exclusive-or,
+            and loading warns of that.
+        Group `swath_data`
+            `column_0`, `column_1` and so on, and `index`. The names are in its attribute `columns`.
+            Times are integers, with the attributes `time_type` and `zone`. Anything else but
+            numbers is stored as codes with `levels`, among which a polygon is `{"wkb": hex}`.
+        Group `swath_grid`
+            The coordinates and CRS of the grid, if the data came from one. Its attribute `rows` is
+            `some` if they are not that whole grid.
+        Group `swath_arrays`
+            Arrays among the arguments, which the JSON refers to as `{"swath_array": name}`.
         """
         save_fit(self.model, self.idata, path)
 

@@ -191,7 +191,8 @@ class Fittable(ABC):
         Returns
         -------
         A new model with this one's formula, priors and resolved settings. Default priors, which
-        scale with the data, follow the new data.
+        scale with the data, follow the new data. A model with terms added to its `pymc_model`
+        refuses, since the new one would lack them.
         """
         self._require_no_terms("with_data")
         return self._maker()(data)

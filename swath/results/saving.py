@@ -1,4 +1,4 @@
-"""The saved fit: one NetCDF file of plain arrays and JSON, described in docs/saved-fits.md."""
+"""The saved fit: one NetCDF file of plain arrays and JSON, whose format `Fit.save` describes."""
 
 import ast
 import json

@@ -97,7 +97,8 @@ def cross_validate(
     Parameters
     ----------
     model, method
-        One of swath's models, and the method of each fit.
+        One of swath's models, and the method of each fit. A model with terms added to its
+        `pymc_model` is refused, since each fold builds it again.
     folds
         How many parts the observations are split into.
     scheme
@@ -115,7 +116,8 @@ def cross_validate(
 
     Returns
     -------
-    The scores of `Fit.score`, the `count` of rows and whether the fit `converged`, by fold.
+    A DataFrame with a row for each fold: the scores of `swath.Fit.score` (`mae`, `rmse`, `crps`,
+    `interval` and `coverage`), the `count` of held-out rows, and whether the fit `converged`.
     """
     if not isinstance(model, Fittable):
         raise ValueError(f"Pass a model, such as fit.model, not a {type(model).__name__}.")
