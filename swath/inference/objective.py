@@ -27,6 +27,7 @@ from swath.custom_ops.base import SolverOp
 from swath.garbage import collection_paused
 from swath.inference.anchor import Anchor, visit_from
 from swath.inference.inexact import InexactClimber, TrustingClimber
+from swath.inference.interpreter import DirectLinker
 from swath.inference.mode import Climber, Mode, UnverifiedClimber, find_mode
 from swath.solvers.cluster.context import current_cluster
 
@@ -43,7 +44,7 @@ def interpreted_mode() -> modes.Mode:
     rewrites = modes.get_mode("FAST_COMPILE").provided_optimizer.including(
         "canonicalize", "stabilize"
     )
-    return modes.Mode(linker="py", optimizer=rewrites)
+    return modes.Mode(linker=DirectLinker(), optimizer=rewrites)
 
 
 def double_precision() -> Any:
