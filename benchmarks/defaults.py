@@ -69,7 +69,7 @@ DATA: dict[str, Callable[[], pd.DataFrame]] = {
 class Case:
     """A data set, with its hidden rows."""
 
-    def __init__(self, name: str, rows: int) -> None:
+    def __init__(self, name: str, rows: int, seed: int = 0) -> None:
         table = DATA[name]().dropna(subset="z")
         self.coords = ["lon", "lat"] if "lon" in table else ["x", "y"]
         self.time = "time" if "time" in table else None
@@ -78,7 +78,7 @@ class Case:
         xy = table[self.coords].to_numpy(float)
         away = np.abs((xy - np.median(xy, axis=0)) / xy.std(axis=0)).max(axis=1)
         table = table[away <= np.quantile(away, min(rows / len(table), 1))].astype({"z": float})
-        model, rng = self.model(table, kernel=SMALL_DATA_KERNEL), np.random.default_rng(0)
+        model, rng = self.model(table, kernel=SMALL_DATA_KERNEL), np.random.default_rng(seed)
         width = diameter(model.observed.xy, model.geometry) / 15
         in_gaps = assign_folds(model, "gap", 5, width, rng) == 0
         hidden = in_gaps | (rng.random(len(table)) < 0.15)
@@ -108,7 +108,7 @@ class Case:
 
 
 def by_swath(case: Case, **arguments: object) -> contestants.Prediction:
-    fit = case.model(case.train, **arguments).fit("ehm", progressbar=False)
+    fit = case.model(case.train, **arguments).fit("ehm", progressbar=False, random_seed=0)
     found = fit.predict(case.test)
     return found["mean"].values, found["sd"].values
 

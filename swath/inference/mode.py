@@ -1,6 +1,6 @@
 """The mode of a log density, and its curvature there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,25 +122,47 @@ class Climber:
 class UnverifiedClimber(Climber):
     """For a costly density whose start has about the right curvature, which it never measures.
 
-    Each evaluation is a BFGS step, of at most one unit along any coordinate.
+    Each evaluation is a BFGS step, of at most one unit along any coordinate. `lessons` has the two
+    ends of each step that corrected the curvature.
     """
+
+    def __init__(
+        self,
+        function: ValueAndGradient,
+        start: np.ndarray,
+        tick: Callable,
+        lessons: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+    ) -> None:
+        """Any `lessons` are from an earlier climb, and `function` is asked about them again."""
+        super().__init__(function, start, tick)
+        self._earlier, self.lessons = lessons, list(lessons)
+
+    @property
+    def gain_left(self) -> float:
+        """What a Newton step would gain, by the curvature that has been learned."""
+        return float(self.gradient @ self._covariance @ self.gradient / 2)
 
     def climb(self, root: np.ndarray | None, iterations: int, stall: float) -> bool:
         assert root is not None
         self._covariance, reach = root @ root.T, 1.0
+        for before, after in self._earlier:
+            step, change = after - before, self.function(before)[1] - self.function(after)[1]
+            if step @ change > 0:
+                self._covariance = bfgs_update(self._covariance, step, change)
         for _ in range(iterations):
-            gradient, value = self.gradient, self.value
-            step = self._covariance @ gradient
-            if step @ gradient / 2 < TOLERANCE / 2 or reach < _LEAST_REACH:
+            if self.gain_left < stall / 4 or reach < _LEAST_REACH:
                 return True
+            point, gradient, value = self.point, self.gradient, self.value
+            step = self._covariance @ gradient
             length = min(np.abs(step).max(), reach)
             step *= length / np.abs(step).max()
-            new_value, new_gradient = self.visit(self.point + step)
+            new_value, new_gradient = self.visit(point + step)
             reach = min(2 * reach, 1.0) if new_value > value else length / 2
             change = gradient - new_gradient
             # Far beyond the peak, the curvature says little about that near it.
             if new_value > value - 3 * step @ gradient and step @ change > 0:
                 self._covariance = bfgs_update(self._covariance, step, change)
+                self.lessons.append((point, point + step))
             elif new_value > value:  # no peak in this direction yet, so go further
                 self._covariance += 2 * np.outer(step, step) / (step @ gradient)
         return False
@@ -154,8 +176,9 @@ class UnverifiedClimber(Climber):
 
 def bfgs_update(covariance: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The inverse curvature that also explains the gradient's fall `change` over `step`."""
-    keep = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-    return keep @ covariance @ keep.T + np.outer(step, step) / (step @ change)
+    expected, size = covariance @ change, step @ change
+    half = np.outer(step / size, (1 + change @ expected / size) * step / 2 - expected)
+    return covariance + half + half.T
 
 
 def root_of(covariance: np.ndarray) -> np.ndarray:

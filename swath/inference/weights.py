@@ -13,17 +13,23 @@ import numpy as np
 import pymc as pm
 from scipy import linalg, special
 
-from swath.inference.mode import Climber, ValueAndGradient
+from swath.inference.mode import UnverifiedClimber, ValueAndGradient
 from swath.inference.objective import Objective, interpreted_mode
 from swath.inference.progress import progress
 
 # The root mean square of the weights' distance from their mode, in posterior sds, that is allowed.
 _MOST_DISTANCE = 0.15
-_FIRST_STEPS, _MOST_CLIMBS = (5, 6), 5
+# The rounds go on until the gain that is left is within this multiple of what is allowed.
+_NEARLY = 5
+_MOST_CLIMBS, _LESSONS_KEPT = 3, 20
+# The weights' scale is found in rounds of a few steps each. A round may change its logarithm by
+# `_FIRST_REACH`, which halves at each reversal, and it is settled when it changes by little.
+_STEPS_IN_A_ROUND, _MOST_ROUNDS, _FIRST_REACH, _LITTLE = 5, 10, 1.0, 0.2
 # Without an earlier fit to give their curvature, the parameters are taken to be this uncertain.
 _GUESSED_SD = 0.05
-_PROBE, _LEAST_INFORMATION = 1e-3, 1e-3
-_SCALES = np.geomspace(0.01, 2.0, 400)
+# What one row is taken to say of a surface: at the least, and below which it counts as weak.
+_LEAST_INFORMATION, _WEAK = 1e-3, 0.03
+_SCALES = np.geomspace(0.01, 5.0, 470)
 _UNSETTLED = (
     "the search for the weights of the varying sds did not settle; raise max_iterations=, or use "
     "nonstationary=False"
@@ -55,17 +61,22 @@ class _SurfaceCurvature:
     def __init__(self, surfaces: Surfaces, where: np.ndarray) -> None:
         self.where, self.count = where, len(surfaces.names)
         sizes, self.functions = linalg.eigh(surfaces.gram, driver="evd")
-        self.sizes = np.maximum(sizes, 0.0)
+        self.sizes, self.amounts = np.maximum(sizes, 0.0), np.ones(self.count)
         if isinstance(surfaces.prior, float):
             self.scales, self.log_prior = np.array([surfaces.prior]), np.zeros(1)
         else:
             density = pm.logp(surfaces.prior, _SCALES).eval(mode=interpreted_mode())
             self.scales, self.log_prior = _SCALES, density + np.log(_SCALES)
         self.log_posterior = self.log_prior
+        self.scale, self.reach, self.last_move = self.likeliest_scale, _FIRST_REACH, 0.0
 
     @property
-    def scale(self) -> float:
+    def likeliest_scale(self) -> float:
         return float(self.scales[np.argmax(self.log_posterior)])
+
+    @property
+    def scale_is_settled(self) -> bool:
+        return abs(self.last_move) < _LITTLE and self.likeliest_scale != _SCALES[-1]
 
     @property
     def precisions(self) -> np.ndarray:
@@ -81,26 +92,41 @@ class _SurfaceCurvature:
         return density
 
     def measure(self, likelihood: ValueAndGradient, point: np.ndarray) -> None:
-        """Find the small matrix from one step of each vector, in every direction at once."""
+        """Find the small matrix from one step of each vector, in every direction at once.
+
+        Each step is about as long as the posterior is wide. The curvature at the point itself would
+        miss a wall nearby, as when a noise is too small to matter but could not be much larger.
+        """
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.sizes))
-        signs = signs / np.sqrt(self.sizes + np.median(self.sizes))
-        step, gradient, falls = _PROBE * self.functions @ signs, likelihood(point)[1], []
-        for own in self.where.reshape(self.count, -1):
-            moved = point.copy()
+        gradient, small = likelihood(point)[1], np.empty((self.count, self.count))
+        for index, own in enumerate(self.where.reshape(self.count, -1)):
+            lengths = signs / np.sqrt(self.amounts[index] * self.sizes + self.scale**-2)
+            step, moved = self.functions @ lengths, point.copy()
             moved[own] += step
-            falls.append((gradient - likelihood(moved)[1])[self.where].reshape(self.count, -1))
-        small = np.array(falls) @ step / (_PROBE**2 * self.sizes @ signs**2)
+            fall = (gradient - likelihood(moved)[1])[self.where].reshape(self.count, -1)
+            small[index] = fall @ step / (self.sizes @ lengths**2)
+        self.amounts = np.maximum(np.diag(small), _WEAK)
         amounts, directions = np.linalg.eigh((small + small.T) / 2)
         self.information = np.kron(np.maximum(amounts, _LEAST_INFORMATION), self.sizes)
+        # On a surface that the data hardly see, a quadratic turns any slope into a large scale.
+        self.is_informed = np.repeat(amounts >= min(_WEAK, amounts.max()), len(self.sizes))
         self.axes = np.kron(directions, self.functions)
 
     def rescale(self, point: np.ndarray, gradient: np.ndarray) -> None:
-        """The scale's posterior, with the weights integrated out of a quadratic log likelihood."""
+        """Move the scale towards its mode, with the weights integrated out of a quadratic.
+
+        Far from the weights' mode the quadratic is poor, and whole moves can swing for ever.
+        """
         pull = gradient[self.where] @ self.axes + self.information * (point[self.where] @ self.axes)
         variances = self.scales[:, None] ** 2
         shrinkage = 1 + variances * self.information
-        evidence = (variances * pull**2 / shrinkage - np.log(shrinkage)).sum(axis=1) / 2
-        self.log_posterior = self.log_prior + evidence
+        evidence = (variances * pull**2 / shrinkage - np.log(shrinkage)) / 2
+        self.log_posterior = self.log_prior + evidence[:, self.is_informed].sum(axis=1)
+        move = np.log(self.likeliest_scale / self.scale)
+        if move * self.last_move < 0:
+            self.reach /= 2
+        self.last_move = float(np.clip(move, -self.reach, self.reach))
+        self.scale *= np.exp(self.last_move)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,20 +222,31 @@ def joint_mode(
     with progress("Finding the weights", None, progressbar) as tick:
         likelihood = _Likelihood(objective, where, unit, tick)
 
-        def climb(steps: int) -> Climber:
+        lessons: list[tuple[np.ndarray, np.ndarray]] = []
+
+        def climb(steps: int) -> UnverifiedClimber:
             root[np.ix_(where, where)] = curvature.axes / np.sqrt(curvature.precisions)
-            best = Climber(curvature.with_prior(likelihood), point, lambda: None)
-            best.climb(root, min(steps, max_iterations), stall=allowed / 10)
+            density = curvature.with_prior(likelihood)
+            best = UnverifiedClimber(density, point, lambda: None, lessons[-_LESSONS_KEPT:])
+            best.climb(root, min(steps, max_iterations), stall=allowed)
+            lessons[:] = best.lessons
             return best
 
-        for steps in _FIRST_STEPS:
+        for _ in range(_MOST_ROUNDS):
             curvature.measure(likelihood, point)
-            point = climb(steps).point
-            curvature.rescale(point, likelihood(point)[1])
-        for _ in range(_MOST_CLIMBS):
-            best = climb(max_iterations)
+            best = climb(_STEPS_IN_A_ROUND)
             point = best.point
-            if settled := np.sum((root.T @ best.gradient)[where] ** 2) / 2 < allowed:
+            curvature.rescale(point, likelihood(point)[1])
+            scale_settled = curvature.scale_is_settled
+            if scale_settled and best.gain_left < _NEARLY * allowed:
+                break
+        # The draws need the curvature near the mode, so after a long climb it is measured again.
+        for _ in range(_MOST_CLIMBS):
+            curvature.measure(likelihood, point)
+            before = curvature.with_prior(likelihood)(point)[0]
+            best = climb(max_iterations)
+            point, settled = best.point, best.gain_left < allowed
+            if best.value - before < _NEARLY * allowed:
                 break
     point[where] /= unit
     root[where] /= unit
@@ -217,31 +254,30 @@ def joint_mode(
         objective.at(point, root),
         surfaces,
         unit,
-        curvature.scales,
+        curvature.scales * curvature.scale / curvature.likeliest_scale,
         special.softmax(curvature.log_posterior),
         likelihood.evaluations,
-        None if settled else _UNSETTLED,
+        None if settled and scale_settled else _UNSETTLED,
     )
 
 
 class _Likelihood:
     """The log density without the weights' prior, as a function of the weights times their scale.
 
-    It remembers its latest points.
+    It remembers every point.
     """
 
     def __init__(self, objective: Objective, where: np.ndarray, unit: float, tick: Any) -> None:
         self.objective, self.where, self.unit, self.tick = objective, where, unit, tick
-        self.evaluations, self.latest = 0, dict[bytes, tuple[float, np.ndarray]]()
+        self.evaluations, self.seen = 0, dict[bytes, tuple[float, np.ndarray]]()
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if (key := point.tobytes()) not in self.latest:
+        if (key := point.tobytes()) not in self.seen:
             standard = point.copy()
             standard[self.where] = weights = point[self.where] / self.unit
             value, gradient = self.objective.value_and_gradient(standard)
             gradient[self.where] = (gradient[self.where] + weights) / self.unit
-            self.latest = dict(list(self.latest.items())[-8:])
-            self.latest[key] = value + float(weights @ weights) / 2, gradient
+            self.seen[key] = value + float(weights @ weights) / 2, gradient
             self.evaluations += 1
             self.tick()
-        return self.latest[key]
+        return self.seen[key]
