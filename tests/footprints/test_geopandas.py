@@ -145,3 +145,24 @@ def test_a_geopackage_of_several_layers_needs_a_choice(districts, tmp_path):
     with pytest.raises(ValueError, match=r"'one', 'two'\. Choose one with group="):
         swath.read(tmp_path / "a.gpkg")
     assert list(swath.read(tmp_path / "a.gpkg", group="two")["people"]) == [3, 3]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # GDAL's own
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ('"Feature", "id": 2', '"feature", "id": 2', "feature 2 lacks"),
+        ("[3, 4]", '["3", 4]', "geometry of its feature 2"),
+        ("Bern", "Zürich", "not UTF-8"),
+    ],
+)
+def test_a_flawed_geojson_feature_is_refused_and_not_lost(tmp_path, right, wrong, message):
+    text = """{"type": "FeatureCollection", "features": [
+        {"type": "Feature", "id": 1, "properties": {"name": "Bern"}, "geometry": null},
+        {"type": "Feature", "id": 2, "geometry": {"type": "Point", "coordinates": [3, 4]}}]}"""
+    path = tmp_path / "places.geojson"
+    path.write_text(text)
+    assert list(swath.read(path).geometry) == [None, shapely.Point(3, 4)]
+    path.write_text(text.replace(right, wrong), encoding="cp1252")
+    with pytest.raises(ValueError, match=message):
+        swath.read(path)

@@ -218,3 +218,9 @@ def test_only_local_files_are_read(tmp_path):
         swath.read(tmp_path / "absent.csv")
     with pytest.raises(ValueError, match="local files only"):
         swath.read((tmp_path / "absent.nc").as_uri())
+
+
+def test_an_empty_row_leaves_whole_numbers_whole(tmp_path):
+    (tmp_path / "a.csv").write_text("code,temp\n9007199254740993,1.5\n,\n7,\n")
+    expected = pd.DataFrame({"code": [2**53 + 1, 7], "temp": [1.5, np.nan]})
+    pd.testing.assert_frame_equal(swath.read(tmp_path / "a.csv"), expected)

@@ -141,7 +141,13 @@ class _Body:
             self._make_regular()
             return self.parse(as_text)
         frame = pd.DataFrame({name: self._to_series(table[name]) for name in names}, copy=False)
-        return frame.dropna(how="all") if all(frame[name].hasnans for name in names) else frame
+        if not all(frame[name].hasnans for name in names):
+            return frame
+        frame = frame.dropna(how="all")
+        for name in names:  # whole numbers that only the empty rows had turned into floats
+            if pa.types.is_integer(table[name].type) and not frame[name].hasnans:
+                frame[name] = table[name].drop_null().to_numpy()
+        return frame
 
     def _to_series(self, column: pa.ChunkedArray) -> pd.Series:
         if pa.types.is_null(column.type) or (

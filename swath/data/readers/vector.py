@@ -1,8 +1,10 @@
 """GeoJSON, GeoPackage and shapefiles, as GeoDataFrames."""
 
+import json
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -34,7 +36,30 @@ def read_vector(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def read_geojson(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """As `read_vector`, unless GDAL would fetch the CRS from a link."""
-    if _LINKED_CRS.search(path.read_bytes()):
+    """As `read_vector`, unless GDAL would fetch the CRS from a link or pass over a flaw."""
+    data = path.read_bytes()
+    if _LINKED_CRS.search(data):
         raise ValueError("Its CRS is a link, and swath fetches nothing. Give the CRS by name.")
-    return read_vector(path, options)
+    features = _features(data)
+    for number, feature in enumerate(features, start=1):
+        if not isinstance(feature, dict) or feature.get("type") != "Feature":
+            raise ValueError(f'Its feature {number} lacks "type": "Feature". Add that.')
+    frame = read_vector(path, options)
+    for number, (feature, shape) in enumerate(zip(features, frame["geometry"], strict=False), 1):
+        if shape is None and feature.get("geometry") is not None:
+            raise ValueError(
+                f"The geometry of its feature {number} cannot be read. Check its type, and that "
+                "its coordinates are numbers without quotes."
+            )
+    return frame
+
+
+def _features(data: bytes) -> list[Any]:
+    """The features of a collection. GDAL alone judges any other form, such as a sequence."""
+    try:
+        features = json.loads(data).get("features")
+    except UnicodeDecodeError:
+        raise ValueError("It is not UTF-8, as GeoJSON must be. Save it so.") from None
+    except json.JSONDecodeError:
+        return []
+    return features if isinstance(features, list) else []
