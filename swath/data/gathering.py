@@ -1,6 +1,6 @@
 """One table from data that come as several sensors' tables and grids, or with footprints."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from swath.data import vector
 from swath.data.cells import cell_corners, cell_polygons, typical_area
 from swath.data.checks import check_column_or_number, inside_mask, numbers
 from swath.data.georeference import Georeference
-from swath.data.grid import Grid, as_dataset
+from swath.data.grid import Grid, as_dataset, remember_grid, source_grid, units_of
 from swath.data.names import find_column
 from swath.data.rows import Data, Layout, Table, column_names, georeference_along, select_columns
 from swath.errors import DataWarning, warn
@@ -186,6 +186,7 @@ class Gathering:
         for name in self.required:
             find_column(frame, name)
         vector.remember_reference(frame, _one_reference(references))
+        _remember_units(frame, parts.values(), self.responses)
         return Table(frame, None)
 
     def _with_cells(
@@ -232,6 +233,18 @@ def footprint_column(footprint: Any) -> str:
 
 def _has_polygons(column: pd.Series) -> bool:
     return bool((polygons.shapely().get_dimensions(column.to_numpy(dtype=object)) > 0).any())
+
+
+def _remember_units(frame: pd.DataFrame, parts: Collection[Table], names: Sequence[str]) -> None:
+    """Note on stacked parts the units of each of these columns, if all that have it agree."""
+    attrs = {}
+    for name in names:
+        units = {units_of(part.frame, name) for part in parts if name in part.frame}
+        if len(units) == 1 and (shared := units.pop()):
+            attrs[name] = {"units": shared}
+    if attrs:
+        grid = source_grid(frame) or Grid((), (), {})
+        remember_grid(frame, replace(grid, attrs=attrs), "some")
 
 
 def _one_reference(references: Mapping[str, Georeference | None]) -> Georeference | None:

@@ -226,6 +226,13 @@ def source_grid(frame: pd.DataFrame) -> Grid | None:
     return note.grid
 
 
+def units_of(frame: pd.DataFrame, name: str) -> str | None:
+    """Return the units that a column had on the grid that the rows came from."""
+    grid = source_grid(frame)
+    by_name = {fold(key): attrs for key, attrs in grid.attrs.items()} if grid else {}
+    return by_name.get(fold(name), {}).get("units")
+
+
 class _GridNote(str):
     """A grid in a form fit for ``DataFrame.attrs``.
 

@@ -336,7 +336,8 @@ class Fit[P: Predictor]:
         Returns
         -------
         A Matplotlib figure with three maps. The pixels of a swath are drawn as an image in which
-        each place takes its nearest pixel, so they leave no stripes.
+        each place takes its nearest pixel, so they leave no stripes. Gaps are grey, and an image is
+        white outside its mask.
         """
         mapped = places_to_map(self.model, new, time, own=prediction is not None)
         if prediction is None or mapped.places is None:

@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from swath.data.formula import parse_formula
 from swath.data.gathering import Gathering, Sources, check_footprint, footprint_column
+from swath.data.grid import units_of
 from swath.data.names import list_names
 from swath.data.rows import Rows, learn_layout, resolve_coords
 from swath.results.predictive import Summary
@@ -131,10 +132,8 @@ class Fittable(ABC):
 
     @property
     def units(self) -> str | None:
-        """The response's units, if its grid gave them and the formula leaves it as it is."""
-        known = {} if self.grid is None else self.grid.attrs
-        by_name = {name.casefold(): attrs.get("units") for name, attrs in known.items()}
-        return by_name.get(str(self.layout.formula.response).casefold())
+        """The response's units, if its grids gave them and the formula leaves it as it is."""
+        return units_of(self.data, str(self.layout.formula.response))
 
     @property
     def _gaps(self) -> np.ndarray:

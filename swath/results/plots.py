@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURE_CELLS = 400_000
+_GREY = 0.85
 
 
 def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
@@ -54,8 +55,7 @@ def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Seque
 
 def draw_map(axes: Axes, xy: np.ndarray, values: np.ndarray, title: str, **style: Any) -> None:
     """An image if the points are a grid's cells or a swath's pixels, and otherwise dots."""
-    aspect = axes.get_aspect()
-    if picture := _picture(xy, values, 1.0 if aspect == "auto" else float(aspect)):
+    if picture := _picture(xy, values, _aspect(axes)):
         drawn: Any = axes.pcolormesh(*picture, rasterized=True, **style)
     else:
         size = np.clip(60_000 / max(len(xy), 1), 0.6, 30)
@@ -78,9 +78,14 @@ def draw_rows(
     draw_map(axes, rows.xy[~areas], values[~areas], title, **style)
 
 
+def _aspect(axes: Axes) -> float:
+    aspect = axes.get_aspect()
+    return 1.0 if aspect == "auto" else float(aspect)
+
+
 def _finish_map(axes: Axes, drawn: Any, title: str) -> None:
     axes.set_title(title)
-    axes.set_facecolor("0.85")
+    axes.set_facecolor(str(_GREY))
     axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
 
 
@@ -123,10 +128,20 @@ def prediction_maps(
         mean, rows, model.geometry, prediction["mean"], "Predictive mean", vmin=low, vmax=high
     )
     draw_rows(sd, rows, model.geometry, prediction["sd"], "Predictive sd", cmap="magma")
+    if model.mask:
+        _set_off_the_mask((data, mean, sd), rows.xy)
     units = f" ({model.units})" if model.units else ""
     held = f", predicted for {', '.join(mapped.held)}" if mapped.held else ""
     figure.suptitle(f"{model.response}{units}{_when(model, rows)}{held}", wrap=True)
     return figure
+
+
+def _set_off_the_mask(panels: Sequence[Axes], inside: np.ndarray) -> None:
+    """Keep grey for an image's gaps `inside` the mask, and leave the rest white."""
+    if picture := _picture(inside, np.full(len(inside), _GREY), _aspect(panels[0])):
+        panels[0].pcolormesh(*picture, cmap="gray", vmin=0, vmax=1, zorder=0, rasterized=True)
+        for axes in panels:
+            axes.set_facecolor("white")
 
 
 def coefficient_maps(

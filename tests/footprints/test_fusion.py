@@ -261,3 +261,13 @@ def test_the_rain_model_takes_a_mapping_too(truth):
     model = swath.RainModel("z ~ 1", {"radar": rain, "gauges": rain[::3, ::3]}, coords=XY)
     assert model.data["sensor"].value_counts().to_dict() == {"radar": 576, "gauges": 64}
     assert model._arguments()["reference"] == "radar"
+
+
+def test_predictions_have_the_units_that_all_sensors_share(truth, tmp_path):
+    fine = truth["z"][:8, :8].assign_attrs(units="K")
+    data = {"fine": fine, "coarse": block_means(fine, 4).assign_attrs(units="K")}
+    fit = swath.MRAModel("z ~ 1", data, coords=XY).fit("ehm", **QUIET)
+    fit.save(tmp_path / "fit.nc")
+    assert swath.load(tmp_path / "fit.nc").predict(fine)["mean"].attrs["units"] == "K"
+    data["coarse"].attrs["units"] = "degC"
+    assert swath.MRAModel("z ~ 1", data, coords=XY).units is None

@@ -44,7 +44,10 @@ def test_a_masked_fit_is_the_fit_to_the_cells_inside(fit, stack, masked):
     xr.testing.assert_allclose(masked.aggregate(by="time"), cut.aggregate(by="time"))
     assert masked.score(stack) == pytest.approx(cut.score(at_sea))
     assert repr(masked.model) == f"{cut.model!r}, and 40 rows outside the mask 'sea'"
-    assert masked.plot().axes[1].collections[0].get_array().count() == 20
+    data, mean = masked.plot().axes[:2]
+    assert mean.collections[0].get_array().count() == 20
+    # The sea is grey beneath the data, so that its gaps differ from the white land.
+    assert (data.collections[-1].get_array().count(), data.get_facecolor()) == (20, (1, 1, 1, 1))
     assert_allclose(swath.compare({"cut": cut, "masked": masked})["sd_ratio_unobserved"], 1)
     folds = swath.cross_validate(masked.model, folds=2, scheme="random", progressbar=False)
     assert folds["count"].sum() == at_sea.z.count()
