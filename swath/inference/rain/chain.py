@@ -20,7 +20,7 @@ from swath.solvers.mars.prior import make_table, term_widths
 from swath.solvers.mars.proposals import MOVES
 from swath.solvers.mars.terms import WEIGHT, count_terms, fill_column
 from swath.solvers.rain.scalar_priors import look_up
-from swath.solvers.rain.sites import BIAS, LOG_NOISE, LOG_SD, PER_SENSOR, RATE
+from swath.solvers.rain.sites import LOG_NOISE, LOG_SD, PER_SENSOR, PROBIT, RATE
 from swath.solvers.rain.weights import log_likelihood, make_surfaces
 
 PATH = 1.4  # of a Hamiltonian move
@@ -110,7 +110,7 @@ class RainChain:
         return self._information[range_index]
 
     def surfaces(self) -> np.ndarray:
-        """The mean of the log rate less its centre, and the bias."""
+        """The mean of the log rate less its centre, and the probit surface."""
         basis, out = self.problem.kriging(self.range_index).weights, np.zeros_like(self.here.slope)
         make_surfaces(self.here.values, basis, self.columns, out)
         return out
@@ -157,7 +157,7 @@ class RainChain:
     def learn(self, tables: np.ndarray) -> None:
         """Fit the guides, and the numbers of candidates, to tables (..., spline, row, field)."""
         prior = self.problem.term_prior
-        self.guides = tuple(make_guide(prior, tables[..., s, :, :]) for s in (RATE, BIAS))
+        self.guides = tuple(make_guide(prior, tables[..., s, :, :]) for s in (RATE, PROBIT))
         wanted = CANDIDATES_TO_A_TERM * count_terms(tables).reshape(-1, 2).mean(axis=0)
         self.candidates = wanted.clip(FEWEST_CANDIDATES, MOST_CANDIDATES).astype(int).tolist()
 

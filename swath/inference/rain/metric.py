@@ -16,7 +16,7 @@ from swath.solvers.rain.given_scalars import (
     site_curves,
     site_information,
 )
-from swath.solvers.rain.sites import BIAS, LOG_SD, RATE, simulate, site_terms
+from swath.solvers.rain.sites import LOG_SD, PROBIT, RATE, simulate, site_terms
 
 # Pools of sites stand for the sites. There are at least this many to a knot, and this many in all.
 POOLS_TO_A_KNOT, FEWEST_POOLS = 10, 1000
@@ -43,9 +43,9 @@ class FisherWindow:
         """Add one simulated set of readings."""
         problem = self.problem
         fine = np.exp(scalars[LOG_SD]) * np.sqrt(residual) * rng.standard_normal(len(residual))
-        rate, bias = (problem.centre + surfaces[RATE] + fine), surfaces[BIAS]
+        rate, probit = (problem.centre + surfaces[RATE] + fine), surfaces[PROBIT]
         site = problem.site
-        log_rain = simulate(scalars, rate[site], bias[site], problem.sensor, problem.centre, rng)
+        log_rain = simulate(scalars, rate[site], probit[site], problem.sensor, problem.centre, rng)
         _, slopes, scores = site_terms(problem.gather(log_rain), scalars, surfaces, residual, True)
         self.by_site += slopes[:, None] * np.vstack([slopes, scores])
         self.among_scalars += scores @ scores.T
@@ -63,7 +63,7 @@ class MassMetric:
         self.parabolas = window.parabolas / window.count
         self.curvature = self.parabolas[-1]
         # Where it surely rains, or surely does not, the probit has no information but a wall.
-        fisher[BIAS, BIAS] += WALL_PRECISION / len(self.curvature)
+        fisher[PROBIT, PROBIT] += WALL_PRECISION / len(self.curvature)
         self.among_scalars = window.among_scalars / window.count
         self.among_scalars += ROUNDING * np.diag(self.among_scalars.diagonal())
         # No site counts for nothing: one that is surely dry now may not stay so.
@@ -86,9 +86,9 @@ class MassMetric:
         among_weights = CoarseSites(self.sites, basis, columns, self.fisher).information(active)
         out = np.empty((scalars + len(among_weights),) * 2)
         out[:scalars, :scalars], out[scalars:, scalars:] = self.among_scalars, among_weights
-        rate, bias = self.fisher[RATE, 2:].T, self.fisher[BIAS, 2:].T
+        rate, probit = self.fisher[RATE, 2:].T, self.fisher[PROBIT, 2:].T
         slots = len(columns) // 2
-        cross = np.vstack([basis @ rate, columns[:slots] @ rate, columns[slots:] @ bias])
+        cross = np.vstack([basis @ rate, columns[:slots] @ rate, columns[slots:] @ probit])
         out[scalars:, :scalars], out[:scalars, scalars:] = cross, cross.T
         return out
 

@@ -20,7 +20,7 @@ from swath.inference.rain.problem import RainProblem
 from swath.solvers.mars.prior import empty_table, structure_log_prior
 from swath.solvers.mars.terms import WEIGHT, count_terms
 from swath.solvers.rain.scalar_priors import fixed, look_up
-from swath.solvers.rain.sites import BIAS, LOG_SD, PER_SENSOR
+from swath.solvers.rain.sites import LOG_SD, PER_SENSOR, PROBIT
 from swath.solvers.threads import map_threads, row_blocks
 
 type Trace = dict[str, np.ndarray]
@@ -43,7 +43,7 @@ def first_state(problem: RainProblem, rng: np.random.Generator) -> dict[str, Any
     low, high = np.transpose([prior.quantile(np.array([0.01, 0.99])) for prior in priors])
     values = np.clip(rng.normal([*guesses, 1.0, 1.0], 0.2), low, high)
     tables = np.array([empty_table(problem.term_prior)] * 2)
-    tables[BIAS, 0, WEIGHT] = ndtri((wet.sum() + 0.5) / (len(wet) + 1))
+    tables[PROBIT, 0, WEIGHT] = ndtri((wet.sum() + 0.5) / (len(wet) + 1))
     odds = np.exp(problem.range_log_prior - problem.range_log_prior.max())
     return {
         "scalars": values[:-2],

@@ -47,10 +47,8 @@ def make_guide(prior: TermPrior, tables: np.ndarray) -> Guide:
         reach = round(REACH * (stop - first))
         start, end = np.maximum(place - reach, first), np.minimum(place + reach + 1, stop)
         hinges_of(low)[here, KNOT], hinges_of(high)[here, KNOT] = prior.knots[[start, end - 1]]
-        spans[here], masses[here] = (
-            np.column_stack([start, end]),
-            (end - start) / (2 * (stop - first)),
-        )
+        spans[here] = np.column_stack([start, end])
+        masses[here] = (end - start) / (2 * (stop - first))
     return Guide(low, high, spans, count_kinds(prior) / (len(terms) * masses.prod(axis=1)))
 
 

@@ -109,10 +109,8 @@ def log_acceptance(jump: Jump, log_odds: float, here: Position, there: Position)
     for leaving in (OLD, NEW):
         sign, start, end = (1, here, there) if leaving == OLD else (-1, there, here)
         proposal, mean = forecast(jump, start.values, start.gradient, sign * log_odds, leaving)
-        slot, precision = (
-            jump.added if leaving == OLD else jump.removed,
-            jump.precisions[1 - leaving],
-        )
+        slot = jump.added if leaving == OLD else jump.removed
+        precision = jump.precisions[1 - leaving]
         if slot >= 0:
             proposal += (math.log(precision) - precision * (end.values[slot] - mean) ** 2) / 2
         log_ratio -= sign * proposal

@@ -58,7 +58,7 @@ def count_log_probabilities(prior: TermPrior) -> np.ndarray:
 
 
 def count_kinds(prior: TermPrior) -> int:
-    """The N above."""
+    """How many ways there are to choose a term's inputs: 1 to `max_order`, repeats allowed."""
     return math.comb(len(prior.widths) + prior.max_order, prior.max_order) - 1
 
 

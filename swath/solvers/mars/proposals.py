@@ -12,6 +12,8 @@ from swath.solvers.mars.terms import HINGE, INPUT, KNOT, SIGN
 
 MOVES = ("birth", "death", "change")
 BIRTH, DEATH, CHANGE, NO_MOVE = 0, 1, 2, -1
+# The cumulative shares of the proposals. The rest alter one hinge of a term.
+_BIRTHS, _DEATHS, _REPLACEMENTS = 0.25, 0.5, 0.58
 
 
 @njit(cache=True)
@@ -74,16 +76,12 @@ def propose(
         else:
             spare = slot
     new = terms[spare]
-    if move < 0.25:
+    if move < _BIRTHS:
         if count == prior.max_terms:
             return NO_MOVE, -1, -1, 0.0
         draw_guided(prior, guide, new, rng)
-        return (
-            BIRTH,
-            -1,
-            spare,
-            math.log(prior.mean_terms / (count + 1) / sd) - log_lift(guide, new),
-        )
+        log_odds = math.log(prior.mean_terms / (count + 1) / sd) - log_lift(guide, new)
+        return BIRTH, -1, spare, log_odds
     if count == 0:
         return NO_MOVE, -1, -1, 0.0
     chosen, to_pass = -1, int(rng.random() * count)
@@ -91,9 +89,9 @@ def propose(
         chosen += 1
         to_pass -= active[chosen]
     old = terms[chosen]
-    if move < 0.5:
+    if move < _DEATHS:
         return DEATH, chosen, -1, math.log(count * sd / prior.mean_terms) + log_lift(guide, old)
-    if move < 0.58:
+    if move < _REPLACEMENTS:
         draw_guided(prior, guide, new, rng)
         return CHANGE, chosen, spare, log_lift(guide, old) - log_lift(guide, new)
     for field in range(len(old)):

@@ -98,7 +98,11 @@ def _walk(
             squares += pull**2 / precision
             determinant *= precision
             odds += log_odds[j]
-        ways = 1.0 if birth and death else count if death else 1 / (count + 1)
+        ways = 1.0  # the ratio of the ways to propose the move and its reverse
+        if not birth:
+            ways = count
+        elif not death:
+            ways = 1 / (count + 1)
         if rng.random() * math.sqrt(determinant) < ways * math.exp(squares / 2 + odds):
             total += (squares - math.log(determinant)) / 2
             if death:

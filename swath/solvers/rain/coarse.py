@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swath.solvers.rain.sites import BIAS, RATE
+from swath.solvers.rain.sites import PROBIT, RATE
 
 ROUNDING = 1e-12  # this share of the diagonal keeps an information matrix positive definite
 
@@ -52,24 +52,20 @@ class CoarseSites(NamedTuple):
     fisher: np.ndarray
 
     def _rows(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the weights in use multiply, in the rate and in the bias."""
-        rate, bias = (
-            columns[used]
-            for columns, used in zip(
-                self.columns.reshape(2, -1, len(self.sites)), active.reshape(2, -1), strict=True
-            )
-        )
-        return np.concatenate([self.basis, rate], dtype=float), bias.astype(float)
+        """What the weights in use multiply, in the rate and in the probit surface."""
+        columns, used = self.columns.reshape(2, -1, len(self.sites)), active.reshape(2, -1)
+        rate, probit = columns[RATE, used[RATE]], columns[PROBIT, used[PROBIT]]
+        return np.concatenate([self.basis, rate], dtype=float), probit.astype(float)
 
     def information(self, active: np.ndarray) -> np.ndarray:
         """Among the knots and the slots. It is zero in slots that are not active."""
-        (rate, bias), knots = self._rows(active), len(self.basis)
+        (rate, probit), knots = self._rows(active), len(self.basis)
         used = np.concatenate([np.arange(knots), knots + np.flatnonzero(active)])
         first, second = used[: len(rate)], used[len(rate) :]
         out = np.zeros((knots + len(active),) * 2)
-        out[second[:, None], first] = between = (bias * self.fisher[BIAS, RATE]) @ rate.T
+        out[second[:, None], first] = between = (probit * self.fisher[PROBIT, RATE]) @ rate.T
         out[first[:, None], second] = between.T
-        for surface, rows, index in ((RATE, rate, first), (BIAS, bias, second)):
+        for surface, rows, index in ((RATE, rate, first), (PROBIT, probit, second)):
             rows *= np.sqrt(self.fisher[surface, surface])
             out[index[:, None], index] = rows @ rows.T
         out.flat[:: len(out) + 1] *= 1 + ROUNDING
@@ -79,9 +75,9 @@ class CoarseSites(NamedTuple):
         self, columns: np.ndarray, surface: int, active: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of more terms in a surface: with the knots and active slots, and among themselves."""
-        rate, bias = self._rows(active)
+        rate, probit = self._rows(active)
         weighted = np.concatenate(
-            [rate * self.fisher[surface, RATE], bias * self.fisher[surface, BIAS]]
+            [rate * self.fisher[surface, RATE], probit * self.fisher[surface, PROBIT]]
         )
         scaled = columns * np.sqrt(self.fisher[surface, surface])
         return weighted @ columns.T, scaled @ scaled.T

@@ -1,7 +1,7 @@
 """The sites' likelihood as a function of the two surfaces alone.
 
 With the scalars fixed, all that is slow in `sites` can be done once. At a site where the mean less
-the centre is r, and the bias is c, the log likelihood is a constant plus
+the centre is r, and the probit surface is c, the log likelihood is a constant plus
 
     pull r - precision r² / 2 + log F(t, u),    t = shrink (c + coupling r + offset).
 """
@@ -15,11 +15,11 @@ from swath.compiled import njit
 from swath.solvers.rain.detection import LOOSE, log_detection, place_variances
 from swath.solvers.rain.sites import (
     ADDITIVE,
-    BIAS,
     LOG_NOISE,
     LOG_SD,
     MULTIPLICATIVE,
     PER_SENSOR,
+    PROBIT,
     RATE,
     SLOPE,
     Readings,
@@ -40,7 +40,11 @@ class SiteCurves(NamedTuple):
 
 @njit(nogil=True, cache=True, error_model="numpy")
 def site_curves(readings: Readings, scalars: np.ndarray, residual: np.ndarray) -> SiteCurves:
-    """In the letters of `sites.site_likelihood`, with b taken at r = 0."""
+    """The coefficients at these scalars.
+
+    Y less its mean, e, has the prior variance V, and at r = 0 a site's amounts multiply that
+    prior by exp(b e - A e² / 2).
+    """
     variance, slope = math.exp(2 * scalars[LOG_SD]), scalars[SLOPE]
     out = np.empty((5, len(residual)))
     for i in range(len(residual)):
@@ -49,11 +53,8 @@ def site_curves(readings: Readings, scalars: np.ndarray, residual: np.ndarray) -
             k = PER_SENSOR * readings.sensors[j]
             gain, p = scalars[k + MULTIPLICATIVE], math.exp(-2 * scalars[k + LOG_NOISE])
             A += gain * gain * p
-            b += (
-                gain
-                * p
-                * (readings.log_amounts[j] - scalars[k + ADDITIVE] - gain * readings.centre)
-            )
+            error = readings.log_amounts[j] - scalars[k + ADDITIVE] - gain * readings.centre
+            b += gain * p * error
         kept = 1 / (1 + V * A)
         out[0, i], out[1, i], out[2, i] = kept * b, kept * A, kept * slope
         out[3, i], out[4, i] = kept * slope * V * b, kept * slope * slope * V
@@ -69,10 +70,10 @@ def curve_likelihood(curves: SiteCurves, surfaces: np.ndarray, slopes: np.ndarra
     total = 0.0
     for i in range(len(counts)):
         r, wet = surfaces[RATE, i], starts[i + 1] - starts[i]
-        t = shrink[i] * (surfaces[BIAS, i] + coupling[i] * r + offset[i])
+        t = shrink[i] * (surfaces[PROBIT, i] + coupling[i] * r + offset[i])
         value, by_t, _ = log_detection(tables, first_table[counts[i]], counts[i], wet, t, u[i])
         total += value + r * (pull[i] - precision[i] * r / 2)
-        slopes[BIAS, i] = by_t * shrink[i]
+        slopes[PROBIT, i] = by_t * shrink[i]
         slopes[RATE, i] = by_t * shrink[i] * coupling[i] + pull[i] - precision[i] * r
     return total
 
@@ -80,11 +81,11 @@ def curve_likelihood(curves: SiteCurves, surfaces: np.ndarray, slopes: np.ndarra
 def probit_parabolas(curves: SiteCurves, surfaces: np.ndarray) -> np.ndarray:
     """By site: r, t, the slope of log F in t, and minus its curvature over a unit of t."""
     step, slopes = np.zeros_like(surfaces), np.empty((3, *surfaces.shape))
-    step[BIAS] = 0.5 / curves.shrink
+    step[PROBIT] = 0.5 / curves.shrink
     for side, out in zip((-1, 0, 1), slopes, strict=True):
         curve_likelihood(curves, surfaces + side * step, out)
-    below, slope, above = slopes[:, BIAS] / curves.shrink
-    t = curves.shrink * (surfaces[BIAS] + curves.coupling * surfaces[RATE] + curves.offset)
+    below, slope, above = slopes[:, PROBIT] / curves.shrink
+    t = curves.shrink * (surfaces[PROBIT] + curves.coupling * surfaces[RATE] + curves.offset)
     return np.array([surfaces[RATE], t, slope, np.maximum(below - above, 0)])
 
 
@@ -92,14 +93,14 @@ def parabola_slopes(curves: SiteCurves, parabolas: np.ndarray) -> tuple[np.ndarr
     """The surfaces at which such parabolas were taken, and the likelihood's slopes there."""
     r, t, slope, _ = parabolas
     surfaces = np.array([r, t / curves.shrink - curves.coupling * r - curves.offset])
-    by_bias = slope * curves.shrink
+    by_probit = slope * curves.shrink
     return surfaces, np.array(
-        [by_bias * curves.coupling + curves.pull - curves.precision * r, by_bias]
+        [by_probit * curves.coupling + curves.pull - curves.precision * r, by_probit]
     )
 
 
 def site_information(curves: SiteCurves, curvature: np.ndarray) -> np.ndarray:
     """(surface, surface, site): minus the Hessian, if log F has this curvature in t."""
-    in_bias = curvature * curves.shrink**2
-    between = in_bias * curves.coupling
-    return np.array([[curves.precision + between * curves.coupling, between], [between, in_bias]])
+    in_probit = curvature * curves.shrink**2
+    between = in_probit * curves.coupling
+    return np.array([[curves.precision + between * curves.coupling, between], [between, in_probit]])

@@ -69,7 +69,7 @@ def draw_rate(
     scalars: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
-    bias: np.ndarray,
+    probit: np.ndarray,
     centre: float,
     tallies: Tallies,
     rng: np.random.Generator,
@@ -85,7 +85,7 @@ def draw_rate(
     mean, sd = mean + variance * pull, np.sqrt(variance)
 
     slope = scalars[:, [SLOPE]]
-    h, s = bias + slope * (mean - centre), slope * sd
+    h, s = probit + slope * (mean - centre), slope * sd
     wet, dry = (np.broadcast_to(n, h.shape) for n in (tallies.wet.sum(axis=0), tallies.dry))
     edge = CERTAIN * np.sqrt(1 + s * s)
     tilted = ((wet > 0) & (h < edge)) | ((dry > 0) & (h > -edge))

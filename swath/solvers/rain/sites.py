@@ -1,7 +1,7 @@
 """The likelihood of each site's readings.
 
 At a site, the log rain rate is Y ~ N(mean, sd² residual). Each reading is wet with probability
-Φ(bias + slope (Y − centre)), and then its logarithm is N(additive + multiplicative Y, noise²).
+Φ(probit + slope (Y − centre)), and then its logarithm is N(additive + multiplicative Y, noise²).
 The amounts are conjugate, and what is left of the integral over Y is in `detection`. So neither
 Y nor the probit's auxiliary variables need be sampled.
 
@@ -18,7 +18,8 @@ from swath.solvers.rain.detection import detection_tables, log_detection, place_
 
 LOG_SD, SLOPE, ADDITIVE, MULTIPLICATIVE, LOG_NOISE = range(5)
 PER_SENSOR = 3
-RATE, BIAS = 0, 1  # the two surfaces
+# The two surfaces: the mean of Y less the centre, and the probit's spline.
+RATE, PROBIT = 0, 1
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -49,16 +50,16 @@ def gather(
 def simulate(
     scalars: np.ndarray,
     rate: np.ndarray,
-    bias: np.ndarray,
+    probit: np.ndarray,
     sensor: np.ndarray,
     centre: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Log readings, given the log rate and the bias at each. Draws may lead every axis."""
+    """Log readings, from the log rate and the probit surface at each. Draws may lead every axis."""
     additive, multiplicative, log_noise = (
         scalars[..., field + PER_SENSOR * sensor] for field in (ADDITIVE, MULTIPLICATIVE, LOG_NOISE)
     )
-    wet = bias + scalars[..., [SLOPE]] * (rate - centre) > rng.standard_normal(rate.shape)
+    wet = probit + scalars[..., [SLOPE]] * (rate - centre) > rng.standard_normal(rate.shape)
     noise = np.exp(log_noise) * rng.standard_normal(rate.shape)
     return np.where(wet, additive + multiplicative * rate + noise, -np.inf)
 
@@ -75,9 +76,9 @@ def site_likelihood(
 ) -> None:
     """Fill `values` with each site's log likelihood, as a density of the log amounts.
 
-    `surfaces` holds the mean less the centre, and the bias; `slopes` gets the derivatives in
-    them. The derivatives in the scalars are added to `scores`, which has a column for each
-    site, or one column for their sum.
+    `surfaces` holds the mean less the centre, and the probit surface; `slopes` gets the
+    derivatives in them. The derivatives in the scalars are added to `scores`, which has a column
+    for each site, or one column for their sum.
 
     The amounts multiply the prior of e = Y - mean by exp(b e - A e² / 2), which leaves it
     N(V b, V).
@@ -103,7 +104,7 @@ def site_likelihood(
             V *= kept
             value += (math.log(kept) + V * b * b) / 2
         values[i], work[0, i], work[1, i], work[2, i], work[3, i] = value, b, V, A, kept
-        work[4, i] = surfaces[BIAS, i] + slope * (surfaces[RATE, i] + V * b)
+        work[4, i] = surfaces[PROBIT, i] + slope * (surfaces[RATE, i] + V * b)
         work[5, i] = slope * slope * V
     placed = place_variances(counts, work[5])
     for i in range(len(counts)):
@@ -134,7 +135,7 @@ def site_likelihood(
             by_noise = error * error - 2 * gain * (by_b * error + by_A * gain)
             scores[k + LOG_NOISE, column] += p * by_noise - 1
         values[i] += detected[0, i]
-        slopes[RATE, i], slopes[BIAS, i] = by_mean, by_h
+        slopes[RATE, i], slopes[PROBIT, i] = by_mean, by_h
 
 
 def site_terms(

@@ -18,7 +18,7 @@ from swath.solvers.mars.proposals import NO_MOVE, propose
 from swath.solvers.mars.terms import HINGE, INPUT, SIGN, fill_column
 from swath.solvers.rain.coarse import ROUNDING, CoarseSites
 from swath.solvers.rain.given_scalars import SiteCurves, curve_likelihood
-from swath.solvers.rain.sites import BIAS, RATE
+from swath.solvers.rain.sites import PROBIT, RATE
 from swath.solvers.rain.weights import dot, make_surfaces, project
 
 
@@ -98,7 +98,7 @@ def _enter(
     fisher, weighted = coarse.fisher[surface], np.empty((2, len(coarse.sites)))
     for i, site in enumerate(coarse.sites):
         coarse.columns[slot, i] = value = column[site]
-        weighted[RATE, i], weighted[BIAS, i] = fisher[RATE, i] * value, fisher[BIAS, i] * value
+        weighted[RATE, i], weighted[PROBIT, i] = fisher[RATE, i] * value, fisher[PROBIT, i] * value
     cross = np.empty(len(here.values))
     project(weighted, coarse.basis, coarse.columns, splines.active, cross)
     cross[place] += ROUNDING * cross[place] + density.weight_sds[surface] ** -2

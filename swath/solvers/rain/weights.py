@@ -1,8 +1,9 @@
 """The passes over the sites that the rain sampler repeats.
 
 One vector holds the scalars, the process at the knots, and then the slots of the rate's spline
-and of the bias's. A spline's first slots are its trend and its constant. Matrices with a column for
-each site are single precision, since reading them is the cost; sums are double.
+and of the probit's. A slot is room for one term and its weight; a spline's first slots are its
+trend and its constant. Matrices with a column for each site are single precision, since reading
+them is the cost; sums are double.
 """
 
 import numpy as np
@@ -47,7 +48,7 @@ def _add(row: np.ndarray, weight: float, out: np.ndarray) -> None:
 def make_surfaces(
     values: np.ndarray, basis: np.ndarray, columns: np.ndarray, surfaces: np.ndarray
 ) -> None:
-    """Add the mean of the log rate, less its centre, and the bias to `surfaces`."""
+    """Add the mean of the log rate, less its centre, and the probit surface to `surfaces`."""
     first = len(values) - len(columns)
     at_knots, rate = values[first - len(basis) : first], surfaces[RATE]
     # Four rows at a time, since the cost of one row is that of rewriting the surface.
