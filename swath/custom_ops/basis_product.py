@@ -1,4 +1,4 @@
-"""A sparse basis times its weights."""
+"""A fixed basis times its weights."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,32 +9,37 @@ from pytensor.graph.basic import Apply, Variable
 
 from swath.custom_ops.base import SolverOp
 from swath.geometry.basis_matrix import BasisMatrix
+from swath.solvers.woodbury import DenseBasis
 
 
 class BasisProduct(SolverOp):
-    """The matrix, or its transpose, times a vector."""
+    """S w, or S' w if `transposed`, along the last axis of w, for a fixed and maybe sparse S."""
 
     __props__ = ("basis", "transposed")
 
-    def __init__(self, basis: BasisMatrix, transposed: bool = False) -> None:
+    def __init__(self, basis: BasisMatrix | DenseBasis, transposed: bool = False) -> None:
         self.basis, self.transposed = basis, transposed
 
     def __str__(self) -> str:
         return type(self).__name__
 
-    def make_node(self, vector: Any) -> Apply:
-        result = pt.tensor(dtype="float64", shape=(self.basis.shape[self.transposed],))
-        return Apply(self, [pt.as_tensor_variable(vector).astype("float64")], [result])
+    def make_node(self, weights: Any) -> Apply:
+        weights = pt.as_tensor_variable(weights).astype("float64")
+        shape = (*weights.type.shape[:-1], self.basis.shape[self.transposed])
+        return Apply(self, [weights], [pt.tensor(dtype="float64", shape=shape)])
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return [(*shapes[0][:-1], self.basis.shape[self.transposed])]
 
     def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
-        return [self.basis.transpose_dot(inputs[0]) if self.transposed else self.basis @ inputs[0]]
+        (weights,) = inputs
+        columns = weights.reshape(-1, weights.shape[-1]).T if weights.ndim > 1 else weights
+        product = self.basis.transpose_dot(columns) if self.transposed else self.basis @ columns
+        return [np.ascontiguousarray(product.T).reshape(*weights.shape[:-1], -1)]
 
     def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
         return [BasisProduct(self.basis, not self.transposed)(cotangents[0])]
 
 

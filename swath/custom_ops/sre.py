@@ -61,7 +61,7 @@ class CollapsedLogLikelihood(SolverOp):
 
     def compute(self, *inputs: np.ndarray) -> Sequence[Any]:
         blocks = self.likelihood.terms(*inputs)
-        value, slope, score = (np.concatenate([b[at] for b in blocks], axis=-1) for at in (0, 1, 3))
+        value, slope, _, score = (np.hstack(parts) for parts in zip(*blocks, strict=True))
         usable = np.isfinite(value + slope + score.sum(axis=0))
         return np.where(usable, value, -np.inf), np.where(usable, slope, 0), np.nan_to_num(score)
 

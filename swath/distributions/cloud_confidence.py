@@ -57,9 +57,13 @@ class CloudConfidence(Continuous):
     ----------
     p, logit_p
         The chance of clear sky, or its logit. Give one.
+    p_zero, p_one
+        The chances that a cloudy pixel reads exactly 0, and a clear one exactly 1.
+    cloudy_alpha, cloudy_beta, clear_alpha, clear_beta
+        The Beta distributions of the other readings in each state. Both alphas default to 1.
     fine_scale_sd
-        If given, each pixel's logit also has an independent normal term with this sd, which is
-        integrated out.
+        One number or scalar variable. If given, each pixel's logit also has an independent normal
+        term with this sd, which is integrated out.
 
     Examples
     --------
@@ -108,12 +112,10 @@ class CloudConfidence(Continuous):
 
         Parameters
         ----------
-        p, logit_p, fine_scale_sd
+        p, logit_p, p_zero, p_one, fine_scale_sd
             As for the class.
-        p_zero, p_one
-            The chances that a cloudy pixel reads exactly 0, and a clear one exactly 1.
         cloudy_alpha, cloudy_beta, clear_alpha, clear_beta
-            The Beta distributions of the other readings in each state.
+            As for the class.
         """
         if (p is None) == (logit_p is None):
             raise ValueError("Give the chance of clear sky as either p or logit_p.")

@@ -45,9 +45,17 @@ class GivensCovarianceRV(SymbolicRandomVariable):
 class GivensCovariance(Continuous):
     """The Givens-angle and ordered-eigenvalue prior (Sengupta and Cressie 2013, Appendix D).
 
-    The value is an r by r covariance matrix. `logp` is the joint density of its eigenvalues
-    and angles, as in the paper, not a density of its entries. NUTS works on coordinates that
-    are independent standard normals under the prior.
+    The value is an r by r covariance matrix P diag(λ) P', where P is a product of r(r - 1)/2 plane
+    rotations by angles θ. The eigenvalues decrease: those of a resolution are the order statistics
+    of lognormal variables, cut off at the smallest of the resolution before. The angles' logits,
+    log((π/2 + θ) / (π/2 - θ)), are independent normals.
+
+    `logp` is the joint density of the eigenvalues and angles, as in the paper, and not a density of
+    the entries. Its gradient is available through the default transform, which maps r(r + 1)/2
+    independent standard normals onto the prior. So NUTS never breaks the eigenvalues' order, where
+    the paper rejects the Metropolis steps that do.
+
+    The hyperparameters are known numbers. For an unknown overall scale, multiply the matrix by it.
 
     Parameters
     ----------
@@ -55,7 +63,11 @@ class GivensCovariance(Continuous):
         Each row's resolution, such as `Basis.resolution`; or r, for r rows of one resolution.
         Coarser resolutions get the larger eigenvalues.
     centre
-        A covariance matrix from which to take every hyperparameter that is not given.
+        A covariance matrix from which to take every hyperparameter that is not given, by the
+        paper's (D.8) and (D.9). (D.8) misplaces a bracket, and is read as the variance of the log
+        eigenvalues. An sd so taken is at least 0.05, and is 1 if it rests on one value. Zeros in
+        the matrix can give right angles, whose logits are infinite: a group of angles that holds
+        one gets mean 0 and sd π/√3, which is close to uniform.
     log_eigenvalue_mean, log_eigenvalue_sd
         Of the lognormal: one number, or one per resolution. Without `centre`, 0 and 1.
     angle_mean, angle_sd

@@ -12,7 +12,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.random.utils import normalize_size_param
 
-from swath.custom_ops.woodbury import FixedBasisProduct, WoodburyDensity
+from swath.custom_ops.basis_product import BasisProduct
+from swath.custom_ops.woodbury import WoodburyDensity
 from swath.geometry.basis_set import Basis
 from swath.solvers.woodbury import DenseBasis, as_basis, covariance_root
 
@@ -40,7 +41,7 @@ class LowRankNormalRV(SymbolicRandomVariable):
         if density.fixed is None:
             smooth = pt.matvec(basis[0], weights)
         else:
-            smooth = FixedBasisProduct(density.fixed)(weights)
+            smooth = BasisProduct(density.fixed)(weights)
         next_rng, draws = pt.random.normal(
             mu + smooth, pt.sqrt(var), rng=weights_rng, return_next_rng=True
         )
@@ -56,12 +57,20 @@ class LowRankNormalRV(SymbolicRandomVariable):
 class LowRankNormal(Continuous):
     """N(`mu`, `basis` `cov` `basis`' + diag(`var`)), at a cost linear in the number of points.
 
+    It has `logp`, draws, `dims` and batch dimensions. The gradient is exact in the value, `mu`,
+    `cov`, `var` and a tensor basis, and there is no second derivative. Where `var` is not positive
+    or `cov` is not a covariance, the log density is minus infinity, so a sampler rejects the point.
+
+    By the Woodbury identity, an evaluation takes one Cholesky factor of an r by r matrix. With k
+    nonzero values in a row of the basis it costs O(nk² + r³), or O(nk + r³) for a fixed basis and
+    one variance.
+
     Parameters
     ----------
     mu
         A number, or one mean for each of the n points.
     basis
-        n by r: an array, a SciPy sparse matrix, the result of `Basis.evaluate`, or a dense
+        n by r: an array, a SciPy sparse matrix, the result of `swath.Basis.evaluate`, or a dense
         tensor that depends on other variables. A sparse basis stays sparse.
     cov
         The r by r covariance of the basis weights. It may be singular.

@@ -27,8 +27,8 @@ class MARS:
     of terms, their inputs, signs and knots are all sampled: `pm.sample()` assigns them a
     reversible-jump step, and leaves the rest of the model to NUTS.
 
-    The call returns the surface at the rows of `X`. It also adds `<name>_terms`, the table
-    that holds the whole state, and `<name>_count`, the number of terms.
+    Each choice of a term's inputs, repeats allowed, is equally likely: for p inputs and order 2
+    there are p(p + 3)/2. A knot is any distinct value of its input.
 
     Parameters
     ----------
@@ -36,7 +36,8 @@ class MARS:
         The name of the surface.
     X
         The inputs, one row per point: an array, a DataFrame or `pm.Data`. Their distinct
-        values, as they are now, become the possible knots.
+        values, as they are now, become the possible knots. With `pm.Data`, `pm.set_data` and
+        `pm.sample_posterior_predictive` predict at other points.
     sigma
         The prior sd of the weights, with every input scaled to unit width. A number or a
         random variable. If left out it is learned, as `<name>_sigma` ~ LogNormal(1, 3).
@@ -46,6 +47,25 @@ class MARS:
         The most hinges in a term: 1 for an additive surface, 2 for pairwise interactions.
     dims
         The dimension of the surface.
+
+    Returns
+    -------
+    The surface at the rows of `X`. The call also adds these to the model.
+
+    `<name>_count`
+        The number of terms.
+    `<name>_terms`
+        The table that holds the whole state. It has a row for the constant and for each term, with
+        the fields `input`, `sign`, `knot`, `input_2`, `sign_2`, `knot_2` and `weight`, in the
+        inputs' own units. Higher orders add `input_3` and so on before the weight. A sign of 0
+        marks an absent hinge. Rows are shuffled at every draw, so judge convergence by the surface.
+
+    Sampling
+    --------
+    The step takes any likelihood. It tries 12 births, deaths and changes of a term at each draw,
+    with new terms from the prior; `pm.sample(reversible_jump={"jumps": 30})` tries more. It reports
+    the running rates `accept_birth`, `accept_death`, `accept_change` and `accept_weights`. nutpie
+    cannot run beside another step, so PyMC uses its own NUTS.
 
     Examples
     --------
@@ -93,7 +113,7 @@ class MARS:
         Parameters
         ----------
         X, sigma, mean_terms, max_terms, max_order
-            As for the class.
+            As for the class, except that `sigma` is not learned: it defaults to 1.
         """
         return TermTable.dist(_prior(_as_matrix(X), sigma, mean_terms, max_terms, max_order), sigma)
 
@@ -101,8 +121,16 @@ class MARS:
     def surface(terms: Any, X: Any) -> Any:
         """The surface that a table of terms describes, at the rows of `X`.
 
-        Draws of shape (..., row, field) give an array of shape (..., len(X)). The model's own
-        `<name>_terms` variable gives a tensor.
+        Parameters
+        ----------
+        terms
+            Draws of `<name>_terms`, with shape (..., row, field); or the model's variable itself.
+        X
+            The inputs, in the order in which they were fitted.
+
+        Returns
+        -------
+        For draws, an array of shape (..., len(X)). For the variable, a tensor.
         """
         if isinstance(terms, Variable):
             return SplineSurface()(terms, _as_matrix(X))

@@ -22,14 +22,16 @@ class PredictiveProcess:
     """A Gaussian process with covariance sd² correlation(distance / range), reduced to a few knots.
 
     It is the kriging predictor from the knots, plus independent noise that keeps the variance
-    at sd² everywhere. The result is a `LowRankNormal`, so its cost is linear in the points.
+    at sd² everywhere. The result is a `swath.LowRankNormal`, so its cost is linear in the points.
+    It may be free, or take `observed=`.
 
     Parameters
     ----------
-    X
-        The points, one to a row. On the sphere: longitude and latitude in degrees.
+    name, X
+        The variable's name, and its points, one to a row. On the sphere those are longitude and
+        latitude in degrees.
     sd, range
-        Numbers or random variables. On the sphere the range is in kilometres.
+        Numbers or random variables. The range is PyMC's `ls`, and in kilometres on the sphere.
     mu
         The mean, such as a `MARS` surface.
     sigma
@@ -38,7 +40,7 @@ class PredictiveProcess:
         How many to place by k-means, or their coordinates.
     correlation
         "matern12", which is exp(−distance / range), "matern32", "matern52" or "expquad". On the
-        sphere the first takes great circles and the others chords.
+        sphere the first takes great circles. The others are not valid along those, and take chords.
     geometry
         "plane" or "sphere".
 
@@ -102,7 +104,8 @@ class PredictiveProcess:
     ) -> Any:
         """The process at new points, for `pm.sample_posterior_predictive`.
 
-        Each new point has independent noise of its own, even where it repeats an old one.
+        This is equation (4.2) of Chakraborty and others. Each new point has independent noise of
+        its own, even where it repeats an old one.
 
         Parameters
         ----------
@@ -111,7 +114,8 @@ class PredictiveProcess:
         given
             What `PredictiveProcess` returned, free or observed.
         mu
-            The mean at the new points. It may be left out if the old mean is a scalar.
+            The mean at the new points. It may be left out if the old mean is a scalar. For a
+            spline "m" it is `swath.MARS.surface(model["m_terms"], X)`.
         sigma
             Measurement error. The default of 0 predicts the process itself.
         """

@@ -51,12 +51,15 @@ class TreeNormalRV(SymbolicRandomVariable):
 class TreeNormal(Continuous):
     """`mu` + a tree-structured field + independent errors, at a cost linear in the cells.
 
+    The field is that of `swath.TreeModel`, and is integrated out. The distribution has `logp` with
+    its gradient, draws, `dims` and batch dimensions.
+
     Parameters
     ----------
     mu
         A number, or one mean for each value.
     grid
-        A nested grid.
+        A `swath.NestedGrid` of any kind, such as `swath.global_grid` gives.
     level_sd
         The standard deviation that each level adds, coarsest first, or one number for all.
     sigma

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pymc.distributions.shape_utils import change_dist_size
 from scipy import sparse, stats
 
-from swath.custom_ops.woodbury import FixedBasisProduct
+from swath.custom_ops.basis_product import BasisProduct
 from swath.distributions.low_rank_normal import LowRankNormal
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.solvers.woodbury import Woodbury
@@ -81,7 +81,7 @@ def test_draws_and_batches(wrap):
 def test_the_product_with_a_fixed_basis_has_its_gradient(shape):
     y, basis, _, _ = problem()
     centred, weights = BasisMatrix(sparse.csr_array(basis), basis[0]), pt.tensor(shape=shape)
-    gradient = pt.grad(pt.sum(y * FixedBasisProduct(centred)(weights)), weights)
+    gradient = pt.grad(pt.sum(y * BasisProduct(centred)(weights)), weights)
     got = gradient.eval({weights: np.ones(shape)}, mode=FAST, on_unused_input="ignore")
     np.testing.assert_allclose(got, np.broadcast_to(y @ (basis - basis[0]), shape))
 

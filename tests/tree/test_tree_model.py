@@ -374,6 +374,7 @@ def test_an_unfinished_fit_warns(fits):
         ({"shifts": 0}, "shifts must be"),
         ({"level": "error"}, "not a whole number from 0 to 4"),
         ({"priors": {"range": 1}}, "level_sd"),
+        ({"priors": {"level_sd": [1, 1, 1, 1, 0]}}, "fixes level_sd .* must be positive"),
     ],
 )
 def test_bad_arguments(arguments, message):

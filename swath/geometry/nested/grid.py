@@ -12,8 +12,10 @@ from scipy import sparse
 class NestedGrid:
     """Cells at several levels, each inside one cell of the level above.
 
-    Levels count from 0, the coarsest. Cells are numbered through all levels, coarsest first;
-    `parent` and `area` are indexed by that number, and a root's parent is -1.
+    This describes any tree by its links alone, for `swath.TreeNormal`. `swath.TreeModel` must also
+    place rows in cells, so it takes a `swath.RectilinearGrid` or a `swath.RegionGrid`.
+
+    Levels count from 0, the coarsest. Cells are numbered through all levels, coarsest first.
 
     Parameters
     ----------
@@ -21,6 +23,18 @@ class NestedGrid:
         For each level but the first, every cell's position within the level above.
     area
         The areas of the finest cells. Coarser areas are their sums.
+
+    Attributes
+    ----------
+    sizes, offsets
+        The number of cells at each level; and each level's first cell number, with the total last.
+    parent, area
+        Indexed by cell number. A root's parent is -1.
+
+    Examples
+    --------
+    >>> swath.NestedGrid(parents=[[0, 0, 1, 1, 1]], area=[1, 2, 1, 1, 1])
+    NestedGrid(cells per level: 2, 5)
     """
 
     def __init__(self, parents: Sequence[Any], area: Any) -> None:

@@ -17,7 +17,8 @@ MOST_ROOTS_PER_AXIS = 7
 class RectilinearGrid(NestedGrid):
     """A nested grid given by its cell edges at every level, coarsest first.
 
-    A level's cells run row by row.
+    A level's cells run row by row. A point on an edge belongs to the cell east or north of it, and
+    a pole to the first cell of its row. Longitudes may run from 0 to 360 or from -180 to 180.
 
     Parameters
     ----------
@@ -26,6 +27,11 @@ class RectilinearGrid(NestedGrid):
     geometry
         "plane" or "sphere". On the sphere, x is longitude and y latitude, in degrees, and areas
         are true ones in km².
+
+    Examples
+    --------
+    >>> swath.RectilinearGrid(x_edges=[[0, 4, 9], [0, 1, 4, 6, 9]], y_edges=[[0, 2], [0, 1, 2]])
+    RectilinearGrid(cells per level: 2, 8)
     """
 
     def __init__(
@@ -54,11 +60,11 @@ class RectilinearGrid(NestedGrid):
         super().__init__(_product(self._rows, self._columns), np.outer(height, width))
 
     def shape(self, level: int = -1) -> tuple[int, int]:
-        """(rows, columns) at one level."""
+        """The (rows, columns) at one `level`, by default the finest."""
         return len(self.y_edges[level]) - 1, len(self.x_edges[level]) - 1
 
     def centres(self, level: int = -1) -> tuple[np.ndarray, np.ndarray]:
-        """The x of each column and the y of each row at one level."""
+        """The x of each column and the y of each row at one `level`, by default the finest."""
         return _middles(self.x_edges[level]), _middles(self.y_edges[level])
 
     def locate(self, xy: Any, level: Any = -1) -> np.ndarray:
@@ -87,11 +93,7 @@ class RectilinearGrid(NestedGrid):
         return self.ancestors(cells, np.arange(self.levels)[level])
 
     def nearest(self, xy: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The finest cell nearest each of `xy`, and how many cell widths outside it that is.
-
-        A point on an edge belongs to the cell east or north of it, and a pole to the first
-        cell of its row, whatever longitude it is given.
-        """
+        """The finest cell nearest each of `xy`, and how many cell widths outside it that is."""
         xy = np.asarray(xy, dtype=float)
         if xy.ndim != 2 or xy.shape[1] != 2 or not np.isfinite(xy).all():
             raise ValueError("Points must be finite (x, y) pairs, one per row.")
@@ -134,7 +136,12 @@ def global_grid(
 
     Returns
     -------
-    A `RectilinearGrid` on the sphere.
+    A `swath.RectilinearGrid` on the sphere.
+
+    Examples
+    --------
+    >>> swath.global_grid(splits=(3, 3, 2, 2, 2))  # the paper's, and one finer level
+    RectilinearGrid(cells per level: 40, 360, 3240, 12960, 51840, 207360)
     """
     _check_counts([*roots, *splits], "roots and splits")
     factors = np.cumprod([1, *splits])
@@ -161,8 +168,13 @@ def regular_grid(
 
     Returns
     -------
-    A `RectilinearGrid`. Coarser levels join cells in pairs along each axis, with one triple where
-    the count is odd.
+    A `swath.RectilinearGrid`. Coarser levels join cells in pairs along each axis, with one triple
+    where the count is odd, until neither axis has more than 7.
+
+    Examples
+    --------
+    >>> swath.regular_grid((60, 100), (5, 35), shape=(24, 32), geometry="sphere")
+    RectilinearGrid(cells per level: 12, 48, 192, 768)
     """
     _check_counts(shape, "shape")
     return halving_grid(np.linspace(*x, shape[1] + 1), np.linspace(*y, shape[0] + 1), geometry)

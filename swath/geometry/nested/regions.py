@@ -13,6 +13,9 @@ from swath.geometry.nested.grid import NestedGrid
 class RegionGrid(NestedGrid):
     """Named regions that nest, such as countries, provinces and districts.
 
+    A row of data belongs to the finest region that it names, so a row with a province and no
+    district measures the province's mean. A region that lies in two coarser ones is refused.
+
     Parameters
     ----------
     table
@@ -21,6 +24,12 @@ class RegionGrid(NestedGrid):
         The columns that name its region at each level, coarsest first.
     area
         The column of its area, in any unit.
+
+    Examples
+    --------
+    >>> table = {"state": ["A", "A", "B"], "county": ["a1", "a2", "b1"], "area": [3, 1, 2]}
+    >>> swath.RegionGrid(table, levels=["state", "county"])
+    RegionGrid(cells per level: 2, 3)
     """
 
     def __init__(

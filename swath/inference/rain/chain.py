@@ -39,6 +39,7 @@ class RainChain:
         self.problem, self.rng = problem, rng
         scalars, knots = len(problem.scalar_priors), len(problem.among_knots)
         self.slots = len(problem.trend) + problem.term_prior.max_terms + 2
+        # Where the vector of values holds the process at the knots, and the first spline weight.
         self.knots, self.first = slice(scalars, scalars + knots), scalars + knots
         self.scales = np.array([prior.scale for prior in problem.scalar_priors])
         self.step_size = 0.3
@@ -92,7 +93,7 @@ class RainChain:
         return np.concatenate([self.scales > 0, at_knots, self.active])
 
     def prior_precision(self, log_sd: float, range_index: int) -> np.ndarray:
-        """Among the knots and the slots."""
+        """The prior precision of the process at the knots, and of the splines' weights."""
         at_knots = self.problem.kriging(range_index).precision * np.exp(-2 * log_sd)
         knots, size = len(at_knots), len(at_knots) + 2 * self.slots
         out = np.zeros((size, size))
@@ -101,7 +102,7 @@ class RainChain:
         return out
 
     def information_at(self, range_index: int) -> np.ndarray:
-        """The metric's, among all the values. It is kept until the terms or the metric change."""
+        """The metric's information among all the values, kept until the terms or it change."""
         if range_index not in self._information:
             basis = self.problem.kriging(range_index).weights
             self._information[range_index] = self.metric.information(

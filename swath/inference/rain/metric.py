@@ -43,7 +43,7 @@ class FisherWindow:
         """Add one simulated set of readings."""
         problem = self.problem
         fine = np.exp(scalars[LOG_SD]) * np.sqrt(residual) * rng.standard_normal(len(residual))
-        rate, probit = (problem.centre + surfaces[RATE] + fine), surfaces[PROBIT]
+        rate, probit = problem.centre + surfaces[RATE] + fine, surfaces[PROBIT]
         site = problem.site
         log_rain = simulate(scalars, rate[site], probit[site], problem.sensor, problem.centre, rng)
         _, slopes, scores = site_terms(problem.gather(log_rain), scalars, surfaces, residual, True)

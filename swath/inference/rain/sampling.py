@@ -35,13 +35,14 @@ def first_state(problem: RainProblem, rng: np.random.Generator) -> dict[str, Any
     """Flat surfaces, and scalars scattered about rough estimates."""
     wet = problem.log_rain > -np.inf
     log_spread = np.log(max(problem.log_rain[wet].std(), 0.1))
-    guesses = [log_spread, 1.0]
+    guesses = [log_spread, 1.0]  # in the order of `scalars`
     for sensor in range((len(problem.scalar_priors) - 2) // PER_SENSOR):
         level = problem.log_rain[wet & (problem.sensor == sensor)].mean()
         guesses += [level - problem.centre, 1.0, log_spread - 0.5]
+    guesses += [1.0, 1.0]  # the log sds of the two splines' weights
     priors = [*problem.scalar_priors, *problem.weight_priors]
     low, high = np.transpose([prior.quantile(np.array([0.01, 0.99])) for prior in priors])
-    values = np.clip(rng.normal([*guesses, 1.0, 1.0], 0.2), low, high)
+    values = np.clip(rng.normal(guesses, 0.2), low, high)
     tables = np.array([empty_table(problem.term_prior)] * 2)
     tables[PROBIT, 0, WEIGHT] = ndtri((wet.sum() + 0.5) / (len(wet) + 1))
     odds = np.exp(problem.range_log_prior - problem.range_log_prior.max())
@@ -76,7 +77,8 @@ def warm_up(
                 chain.window = FisherWindow(chain.problem)
             due = int(1.3 * iteration) + 2
             # The last window ends in time for the step size to settle on it.
-            if iteration < last < 1.15 * due:
+            nearly_the_last = 1.15 * due > last
+            if nearly_the_last and iteration < last:
                 due = last
         # Terms born before the process has found the data would only have to die again.
         chain.iterate(jumps if iteration >= min(20, iterations // 4) else 0, iteration)
@@ -132,7 +134,8 @@ def _drive(runs: list[Iterator[None]], advance: Callable[..., None]) -> None:
 
     def spell(run: Iterator[None]) -> int:
         steps, deadline = 0, time.monotonic() + SECONDS_BETWEEN_REPORTS
-        for steps, _ in enumerate(run, start=1):  # noqa: B007
+        for _ in run:
+            steps += 1
             if time.monotonic() > deadline:
                 break
         return steps
@@ -147,10 +150,14 @@ def _stack(traces: list[Trace]) -> Trace:
     return {name: np.stack([trace.pop(name) for trace in traces]) for name in list(traces[0])}
 
 
+def _joined(earlier: Trace, later: Trace) -> Trace:
+    return {name: np.concatenate([earlier[name], later[name]], axis=1) for name in earlier}
+
+
 def _tuned_chains(
     problem: RainProblem, chains: int, tune: int, jumps: int, rng: np.random.Generator, bar: bool
 ) -> tuple[list[RainChain], np.ndarray]:
-    """With the tables that they have seen. Chains start apart, and share those but no state."""
+    """Tuned chains, and the tables of terms that they have seen, which is all that they share."""
     running = [RainChain(problem, first_state(problem, each), each) for each in rng.spawn(chains)]
     seen: list[list[np.ndarray]] = [[] for _ in running]
     with progress("Tuning", chains * tune, bar) as advance:
@@ -196,8 +203,8 @@ def sample(
     """
     running, early = _tuned_chains(problem, chains, tune, jumps, rng, progressbar)
     trace: Trace = {}
-    made, spacing, count = 0, 1, draws
-    while count := min(count, (max_draws - made) // spacing):
+    made, spacing, count = 0, 1, min(draws, max_draws)
+    while count:
         label = "Sampling on, to converge" if made else "Sampling"
         with progress(label, chains * count * spacing * thin, progressbar) as advance:
             for part in row_blocks(count, max(LEARN_EVERY, draws // 8)):
@@ -206,10 +213,12 @@ def sample(
                         chain.adopt()
                         chain.learn(np.concatenate([early, trace["tables"]], axis=1))
                 added = _continue(running, part.stop - part.start, spacing * thin, jumps, advance)
-                trace = {n: np.concatenate([trace[n], added[n]], axis=1) for n in trace} or added
-        made, count = made + count * spacing, (draws + 1) // 2
+                trace = _joined(trace, added) if trace else added
+        made += count * spacing
         if trace["lp"].shape[1] >= 2 * draws:
-            trace, spacing = {name: values[:, 1::2] for name, values in trace.items()}, 2 * spacing
+            trace = {name: values[:, 1::2] for name, values in trace.items()}
+            spacing *= 2
+        count = min((draws + 1) // 2, (max_draws - made) // spacing)
         yield trace, made
 
 

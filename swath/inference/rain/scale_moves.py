@@ -24,7 +24,10 @@ def move_scales(chain: Any) -> None:
     range_moves = moves if problem.ranges_kept >= len(problem.ranges) else 1
     move_weight_sds(chain)
     for turn in range(moves):
-        (move_range if turn < range_moves and chain.rng.random() < 0.5 else move_process_sd)(chain)
+        if turn < range_moves and chain.rng.random() < 0.5:
+            move_range(chain)
+        else:
+            move_process_sd(chain)
     move_probit_scale(chain)
 
 
@@ -89,8 +92,10 @@ def move_probit_scale(chain: Any) -> None:
 
     Where the rate all but decides whether it rains, the data hardly notice.
     """
-    step, values, scaled = _any_step(chain), chain.here.values.copy(), chain.free
-    scaled[:SLOPE] = scaled[SLOPE + 1 : -chain.slots] = False
+    step, values = _any_step(chain), chain.here.values.copy()
+    of_probit = np.zeros(len(values), dtype=bool)
+    of_probit[SLOPE] = of_probit[-chain.slots :] = True
+    scaled = of_probit & chain.free
     values[scaled] *= math.exp(step)
     _try(chain, values, chain.range_index, scaled.sum() * step)
 

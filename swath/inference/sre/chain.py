@@ -106,7 +106,8 @@ class WeightChain:
         steps = min(_MOST_STEPS, round(_QUARTER_TURN / angle + 0.2))
         if steps > 1 or self.rng.random() < 0.1:
             # Shorter steps now and then free the chain from a steep wall of the likelihood.
-            angle *= self.rng.uniform(*((0.8, 1.2) if self.rng.random() < 0.8 else (0.2, 0.8)))
+            is_usual = self.rng.random() < 0.8
+            angle *= self.rng.uniform(0.8, 1.2) if is_usual else self.rng.uniform(0.2, 0.8)
         # With this kick the trajectory is exact wherever R is linear.
         kick, cos, sin = math.tan(angle / 2), math.cos(angle), math.sin(angle)
         momentum = self.rng.standard_normal(len(here.u))
@@ -129,7 +130,8 @@ class WeightChain:
         return acceptance
 
     def _frame(self, point: Point) -> _Frame:
-        return _Frame(point, *self.surrogate.conditional(*point.setting[1:]))
+        mean, root = self.surrogate.conditional(point.setting.basis_cov, point.setting.values)
+        return _Frame(point, mean, root)
 
     def _residual(self, weights: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
         exact, gradient = self.surrogate.problem.log_likelihood(weights, values)

@@ -55,7 +55,7 @@ class _Iterate:
 
 
 def expectation_maximisation(
-    hierarchy: Priors,
+    priors: Priors,
     start: Mapping[str, Any],
     weights: np.ndarray,
     *,
@@ -69,14 +69,14 @@ def expectation_maximisation(
     `unstructured` is the starting value of a K that is free and has no prior. EM stops when an
     iteration gains less than `tolerance`: by default 0.01, times r if K is unstructured.
     """
-    problem, r = hierarchy.problem, hierarchy.problem.design.rank
+    problem, r = priors.problem, priors.problem.design.rank
     if tolerance is None:
         tolerance = 0.01 if unstructured is None else 0.01 * r
     if unstructured is not None:
         free = pytensor.shared(unstructured)
-        hierarchy = replace(hierarchy, covariance=lambda: free)
+        priors = replace(priors, covariance=lambda: free)
     marginal = SurrogateMarginal(profile=True)
-    parameters = ParameterModel(hierarchy, marginal, start)
+    parameters = ParameterModel(priors, marginal, start)
 
     def e_step(point: np.ndarray, guess: np.ndarray) -> _Iterate:
         marginal.surrogate = None
@@ -89,7 +89,8 @@ def expectation_maximisation(
         """The next iterate, or None if no step along the M-step's direction gains anything."""
         marginal.surrogate = surrogate
         # The surrogate tells how the mode will move, which spares a pass over the data.
-        misfit = now.laplace.weights - surrogate.conditional(*now.setting[1:])[0]
+        foreseen = surrogate.conditional(now.setting.basis_cov, now.setting.values)[0]
+        misfit = now.laplace.weights - foreseen
         if unstructured is not None:
             mean = now.laplace.weights[:r]
             free.set_value(np.outer(mean, mean) + now.laplace.basis_cov)
@@ -107,7 +108,8 @@ def expectation_maximisation(
         return None
 
     first = parameters.at(parameters.objective.start)
-    now = e_step(first.vector, rough_weights(problem, *first.setting[1:], weights))
+    guess = rough_weights(problem, first.setting.basis_cov, first.setting.values, weights)
+    now = e_step(first.vector, guess)
     records, settled = [_record(now, r)], False
     with progress("EM", None, progressbar) as tick:
         while not settled and len(records) <= max_iterations:

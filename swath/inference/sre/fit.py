@@ -33,7 +33,7 @@ _MOST_THINNING = 8
 
 @dataclass(frozen=True)
 class Sampling:
-    """How many draws to take, and how. `exact` rules out the checked shortcut."""
+    """How many draws to take, and how. With `exact`, the true likelihood corrects every draw."""
 
     draws: int
     rng: np.random.Generator
@@ -75,9 +75,9 @@ def plug_in(problem: Problem, estimate: Estimate, sampling: Sampling) -> xr.Data
     return record_verdict(idata, [estimate.problem, *problems])
 
 
-def importance(hierarchy: Priors, estimate: Estimate, sampling: Sampling) -> xr.DataTree:
+def importance(priors: Priors, estimate: Estimate, sampling: Sampling) -> xr.DataTree:
     """Integrate over the parameters by Laplace approximation and importance sampling."""
-    surrogate, parameters = _under_surrogate(hierarchy, estimate)
+    surrogate, parameters = _under_surrogate(priors, estimate)
     points = max(sampling.draws, 200)
     moves = ImportanceResampling(parameters, points, sampling.rng, sampling.progressbar)
     idata, problems = _sample(surrogate, moves, parameters, sampling)
@@ -87,21 +87,21 @@ def importance(hierarchy: Priors, estimate: Estimate, sampling: Sampling) -> xr.
 
 
 def full_bayes(
-    hierarchy: Priors, estimate: Estimate, sampling: Sampling, tune: int, target_accept: float
+    priors: Priors, estimate: Estimate, sampling: Sampling, tune: int, target_accept: float
 ) -> xr.DataTree:
     """MCMC on everything. `estimate` only centres the surrogate, so its K may have another form."""
-    surrogate, parameters = _under_surrogate(hierarchy, estimate)
+    surrogate, parameters = _under_surrogate(priors, estimate)
     draws = sampling.draws * sampling.chains
     moves = NutsAndJumps(parameters, tune, draws, target_accept, sampling.rng, sampling.progressbar)
     idata, problems = _sample(surrogate, moves, parameters, sampling)
     return record_verdict(idata, problems)
 
 
-def _under_surrogate(hierarchy: Priors, estimate: Estimate) -> tuple[Surrogate, ParameterModel]:
+def _under_surrogate(priors: Priors, estimate: Estimate) -> tuple[Surrogate, ParameterModel]:
     setting = estimate.setting
-    surrogate = averaged_expansion(hierarchy.problem, estimate.laplace, setting.basis_cov)
+    surrogate = averaged_expansion(priors.problem, estimate.laplace, setting.basis_cov)
     marginal = SurrogateMarginal(profile=False, surrogate=surrogate)
-    return surrogate, ParameterModel(hierarchy, marginal, setting.named)
+    return surrogate, ParameterModel(priors, marginal, setting.named)
 
 
 def _log_weight_sd(chain: WeightChain, limit: float) -> float:
@@ -126,18 +126,16 @@ def _sample(
     limit = _TOLERABLE_SD if costly else _NEGLIGIBLE_SD
     spread = _log_weight_sd(WeightChain(surrogate, moves, False, rng), limit)
     corrected = sampling.exact or spread > limit
-    warm_up = (30 if costly else 100) * corrected
+    warm_up = 0
+    if corrected:
+        warm_up = 30 if costly else 100
     chains = [WeightChain(surrogate, moves, corrected, rng) for _ in range(sampling.chains)]
     idata, problems = _collect(chains, parameters, sampling, warm_up, thin=1)
     # A skewed posterior can mix slowly. If it is affordable, go on and keep every few draws.
     thin = min(_MOST_THINNING, math.ceil(2 * LEAST_ESS / max(idata.attrs["ess"], 1)))
     thin = min(thin, int(_MOST_ROW_VISITS / visits))
-    if (
-        corrected
-        and idata.attrs["ess"] < LEAST_ESS
-        and sampling.draws >= 4 * LEAST_ESS
-        and thin > 1
-    ):
+    mixed_slowly = idata.attrs["ess"] < LEAST_ESS and sampling.draws >= 4 * LEAST_ESS
+    if corrected and mixed_slowly and thin > 1:
         idata, problems = _collect(chains, parameters, sampling, 0, thin)
     idata.attrs.update(sampler="exact" if corrected else "checked", log_weight_sd=spread)
     return idata, problems

@@ -34,7 +34,7 @@ class Priors:
 
 
 class Setting(NamedTuple):
-    """One value of all the parameters."""
+    """One value of all the parameters: by name, and as K and the family's vector of `values`."""
 
     named: dict[str, np.ndarray]
     basis_cov: np.ndarray
@@ -70,15 +70,15 @@ class ParameterModel:
     """The parameters' posterior under a surrogate, over one unconstrained vector."""
 
     def __init__(
-        self, hierarchy: Priors, marginal: SurrogateMarginal, start: Mapping[str, Any]
+        self, priors: Priors, marginal: SurrogateMarginal, start: Mapping[str, Any]
     ) -> None:
-        with pm.Model(coords=hierarchy.coords, model=None) as self.model:
-            basis_cov = pm.Deterministic("K", pt.as_tensor(hierarchy.covariance()))
-            declared = hierarchy.parameters()
+        with pm.Model(coords=priors.coords, model=None) as self.model:
+            basis_cov = pm.Deterministic("K", pt.as_tensor(priors.covariance()))
+            declared = priors.parameters()
             values = pm.Deterministic("values", pt.stack(declared) if declared else pt.zeros(0))
             pm.Potential("likelihood", LogDensityOp(marginal)(basis_cov, values))
-            if hierarchy.extend is not None:
-                hierarchy.extend()
+            if priors.extend is not None:
+                priors.extend()
             if not self.model.free_RVs:  # keeps the vector from being empty
                 pm.Normal("unused")
         free = [variable.name for variable in self.model.free_RVs]

@@ -30,10 +30,35 @@ if TYPE_CHECKING:
 
 
 class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
-    """A fitted `CloudModel`.
+    """A fitted `swath.CloudModel`.
 
-    Every prediction also has `p_cloudy`, the chance that the pixel is cloudy given all the data,
-    its own value included. With `target="latent"` it has `trend`, `smooth` and `fine_scale` too.
+    Predictions
+    -----------
+    Every target also has `p_cloudy`, the chance that the pixel is cloudy given all the data, its
+    own value included. A new row has an own value only if the model saw one at that place: a
+    response column in `new` is never used.
+
+    target="process"
+        The clear-sky probability p. `aggregate` averages this, and `cloud_fraction` the states.
+    target="latent"
+        logit p, or its probit, with the means of its parts: `trend`, `smooth` and `fine_scale`.
+    target="observation"
+        A new reading of the pixel in the same state.
+
+    Accuracy
+    --------
+    On the paper's field, a pixel whose trend and smooth part have an sd below 0.3 logits is
+    summarised by quadrature. That takes the medians of the data model's parameters, and three
+    values of `fine_scale_sd`, which keeps an interval within 0.01 of its level. Large maps
+    interpolate it from a table. Other pixels are summarised from 200 to 1,000 draws, fewer for
+    larger maps, and carry that Monte Carlo noise. Under "ehm", p and its logit are averaged over
+    `fine_scale_sd`, while `p_cloudy`, new readings and cloud fractions are plug-in values.
+
+    Under `field="mra"` maps take no draws. The other pixels give a pixel's logit a Gaussian
+    distribution, whose mean is `trend` plus `smooth`. Its own value is then applied by quadrature,
+    and `fine_scale` is what that adds. Joint draws of "latent" and "process" are Gaussian in the
+    logit, so at an observed pixel on a cloud's edge they match the map only roughly. Drawn states,
+    and so cloud fractions, have exactly the chance `p_cloudy`.
     """
 
     model: Any
@@ -59,7 +84,8 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
         new
             The pixels, by default all those of the model's data.
         block
-            The side of a block, in pixels.
+            The side of a block, in pixels. Blocks start at the first row and column, and the last
+            ones may be smaller.
         by, weights
             Regions in place of blocks, and pixel areas, as for `aggregate`. With neither `by`
             nor `block`, all the pixels form one region.
@@ -69,8 +95,8 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
         cutoff
             `thresholded` is the operational estimate: the share of values at or below this.
         known
-            The true value of every parameter, as in a simulation. `optimal` is then the best
-            possible estimate. It takes one more fit.
+            The true value of every parameter by name, as in a simulation. The result then has
+            `optimal`, the paper's OB estimate, which takes one more fit.
         interval, draws
             The probability of the central intervals, and how many joint draws they come from.
         random_seed
@@ -78,13 +104,24 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
 
         Returns
         -------
-        `mean`, `sd`, `lower`, `upper`, `p_exceed`, `thresholded` and the `count` of pixels: a
-        Dataset, or for polygons their GeoDataFrame with those columns.
+        A Dataset, or for polygons their GeoDataFrame with these columns.
+
+        mean, sd, lower, upper
+            The predictive distribution. Under "ehm", `mean` is the paper's EB estimate. A fraction
+            takes only the values 0, 1/count, ..., so intervals for small blocks cover more than
+            their level.
+        p_exceed
+            The chance of reaching `threshold`.
+        thresholded
+            The paper's PI estimate, among the pixels that have a value.
+        count
+            The number of pixels.
         """
         check_interval(interval)
         for name, value in (("threshold", threshold), ("cutoff", cutoff)):
             if not 0 <= value <= 1:
                 raise ValueError(f"{name} must lie in [0, 1], not {value!r}.")
+        # Each tail of the interval must have room for a draw.
         if not isinstance(draws, int | np.integer) or (draws + 1) * (1 - interval) < 2 - 1e-9:
             least = int(np.ceil(2 / (1 - interval) - 1e-6))
             raise ValueError(f"This interval needs draws of at least {least}, not {draws!r}.")
@@ -180,6 +217,7 @@ class CloudFit(CoherenceCheckedFit[CloudPredictor | MRACloudPredictor]):
         edges = np.linspace(0, 1, bins + 1)
 
         def shares(values: np.ndarray) -> np.ndarray:
+            # Exactly 0 falls in the first cell and exactly 1 in the last, with the bins between.
             cell = np.ceil(values * (bins * (1 - 1e-12))).astype(int) + (values == 1)
             return np.bincount(cell, minlength=bins + 2) / len(values)
 

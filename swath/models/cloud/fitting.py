@@ -20,7 +20,7 @@ from swath.models.sre.posterior import add_constants, add_weights
 __all__ = ["OPTIONS", "complete", "fit", "memory_needed", "summary_variables"]
 
 _LEVELS = (np.arange(50) + 0.5) / 50
-# With no help from the data, that many coefficients take the fine-scale sd to about this.
+# With no help from the data, the wide priors of 5 coefficients take the fine-scale sd to about 1.5.
 _MANY_COEFFICIENTS, _LARGE_SD = 5, 1.5
 
 
@@ -30,7 +30,7 @@ def fit(hierarchy: CloudHierarchy, method: str, rng: Generator, **options: Any) 
 
 
 def _along_the_ridge(hierarchy: CloudHierarchy, estimate: Estimate) -> dict[str, xr.DataTree]:
-    """The one parameter that "ehm" cannot afford to plug in: it sets the width of p's intervals."""
+    """The fine-scale sd's quantiles. It sets the width of p's intervals, so is not plugged in."""
     if "fine_scale_sd" in hierarchy.mask.family.fixed:
         return {}
     known = any(is_fixed(hierarchy.priors.get(name)) for name in ("basis_sd", "basis_covariance"))

@@ -15,7 +15,11 @@ _ROUNDING = 1e-9
 
 
 class _Fractions:
-    """The predictive distribution of equation (12). A region stays `settled` until it is drawn."""
+    """The predictive distribution of equation (12), filled in a few regions at a time.
+
+    `settled` is each region's share of pixels that are surely cloudy. It is the whole answer for a
+    region with no pixel in doubt, which is never drawn.
+    """
 
     def __init__(self, settled: np.ndarray, interval: float, threshold: float) -> None:
         self.interval, self.threshold = interval, threshold - _ROUNDING
@@ -47,10 +51,8 @@ def drawn_fractions(
 ) -> Summary:
     """From joint draws of whether the `unsure` pixels are cloudy, in batches (draw, pixel)."""
     settled = averaging @ np.where(unsure, 0.0, p_cloudy.round())
-    shares, fractions = (
-        averaging[:, np.flatnonzero(unsure)],
-        _Fractions(settled, interval, threshold),
-    )
+    shares = averaging[:, np.flatnonzero(unsure)]
+    fractions = _Fractions(settled, interval, threshold)
     regions = np.flatnonzero(np.diff(shares.indptr))
     shares = shares[regions]
     draws = np.column_stack([shares @ draw for batch in states for draw in batch])

@@ -24,6 +24,9 @@ from swath.solvers.cloud.tilted import FIELDS, tilted_summary
 from swath.solvers.families.likelihood import FamilyLikelihood
 from swath.solvers.threads import map_threads, row_blocks
 
+# The parameters of the Beta mixture: all but the fine-scale sd.
+_BETA_NAMES = NAMES[1:]
+
 
 def choose_readings(
     readings: str | None, y: np.ndarray, free_alpha: bool, priors: Collection[str]
@@ -35,7 +38,7 @@ def choose_readings(
         raise ValueError("free_alpha serves only readings='beta'. Leave one of the two out.")
     if readings is not None:
         return readings
-    if free_alpha or any(name in priors for name in NAMES[1:]):
+    if free_alpha or any(name in priors for name in _BETA_NAMES):
         return "beta"
     if "midpoint" in priors or "steepness" in priors:
         return "learned"
@@ -45,14 +48,16 @@ def choose_readings(
 def make_states(readings: str, y: np.ndarray, free_alpha: bool, priors: Collection[str]) -> States:
     if readings == "learned":
         return LearnedStates.of(y)
-    return BetaStates([n for n in NAMES[1:] if n not in ALPHAS or free_alpha or n in priors])
+    held_at_one = [] if free_alpha else [name for name in ALPHAS if name not in priors]
+    return BetaStates([name for name in _BETA_NAMES if name not in held_at_one])
 
 
 @dataclass(frozen=True, eq=False)
 class MaskMeasurement:
-    """Where a method takes a latent value's moments, they leave out the pixel's own value.
+    """The confidences `y`, what each of the two `states` reads, and the link to the field.
 
-    That value, or NaN, is in `rows.y`, and is put back exactly.
+    The mean and variance that `p_cloudy` and `summary` take are those of a pixel's latent value
+    given the other pixels. Its own value, or NaN, is then applied exactly.
     """
 
     y: np.ndarray

@@ -23,8 +23,9 @@ from swath.models.mra.kernel import kernel_columns
 from swath.models.mra.settings import mra_hierarchy
 from swath.models.priors import is_fixed
 from swath.models.sre.basis import basis_columns, is_known_anywhere, lay_basis
+from swath.models.sre.checks import COVARIANCE_PARAMETERS, check_field_priors
 from swath.models.sre.fitting import served_by
-from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects, check_field_priors
+from swath.models.sre.process import RandomEffects
 from swath.solvers.cloud.family import NAMES, CloudFamily
 from swath.solvers.cloud.links import link_named
 
@@ -36,51 +37,95 @@ class CloudModel(SpatialModel[CloudFit]):
         confidence | clear   ~  1 with chance p_one,  else Beta(clear_alpha, clear_beta)
         clear                ~  Bernoulli(p), independently for each pixel
         logit p              =  X coefficients + S basis_weights + fine-scale term
-        basis_weights        ~  N(0, K),   fine-scale term ~ N(0, fine_scale_sd^2)
+        basis_weights        ~  N(0, K),   fine-scale term ~ N(0, fine_scale_sd²)
 
-    With `field="mra"`, logit p is X coefficients plus the field of `MRAModel`. That follows the
-    edges of clouds, and gives honest cloud fractions in gaps.
+    This is the model of Sengupta, Cressie and others (2016). Their analysis is "clear ~ lat" with
+    `covariance="unstructured", extra_basis=["glint"], coarse_covariates=True`. With `field="mra"`,
+    logit p is X coefficients plus the field of `swath.MRAModel`, which follows the edges of clouds.
 
     Parameters
     ----------
     formula, data, coords, geometry
         "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
         the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
+        The response lies in [0, 1], with 1 for clear. A scene that is all clear, all cloudy, only 0
+        and 1, or never 0 or 1 is fitted, with a warning of what the data cannot determine.
     field
         "sre", the paper's basis functions and fine-scale term, or "mra". Each refuses the
         arguments of the other.
-    resolutions, basis, covariance
-        The functions S and the form of K, as in `SREModel`. The functions are standardised,
-        unless they come as a `swath.Basis`.
-    extra_basis
-        Columns of the data, such as a sun-glint flag, to add to S as they are.
-    coarse_covariates
-        Whether the coarsest resolution moves from S to X, as in the paper.
+    link
+        "logit", or "probit" to put the normal quantile of p in its place.
     free_alpha
         Whether the first Beta parameters are estimated. The paper fixes them at 1.
-    link
-        "logit", or "probit" to put the normal quantile of p in its place, under either field.
+    priors
+        Replacements for the priors below, by name. A number fixes a parameter.
+    resolutions, basis, covariance
+        Under "sre", the functions S and the form of K, as in `swath.SREModel`. The default is
+        bisquares at 3 resolutions. Functions are standardised, unless they come as a `swath.Basis`.
+    extra_basis
+        Under "sre", columns of the data, such as a sun-glint flag, to add to S as they are.
+    coarse_covariates
+        Under "sre", whether the coarsest resolution moves from S to X.
     readings
-        Under "mra", what each state reads: "beta", as above, or "learned" from the mask's own
-        histogram. By default "beta", unless that cannot make the histogram.
+        Under "mra", what each state reads. "beta" is the mixture above. "learned" shares the mask's
+        own histogram out between the states: of the pixels that read q, a share w is clear, with
+        logit w = `steepness` (logit q - logit `midpoint`). Rounded values keep their levels, up to
+        256; others go into at most that many bins, and a plateau stays one value. By default it is
+        "beta", unless the best Beta mixture misplaces over 2% of the pixels or the mask is only 0
+        and 1. `free_alpha`, or a prior for a parameter of either form, also chooses.
     footprint, footprint_nodes
-        Under "mra", the area that each pixel covers, as in `MRAModel`: "cell" for a grid's cells.
-        Its logit is then the mean over that area, and `fit.downscale` looks inside it.
+        Under "mra", the area that each pixel covers, as in `swath.MRAModel`: "cell" for a grid's
+        cells. Its logit is then the mean over that area, and `fit.downscale` looks inside it.
     kernel, anisotropic, angle, shifts
-        Under "mra", the field, as in `MRAModel`.
+        Under "mra", the field, as in `swath.MRAModel`.
     knots, leaf_size, neighbours, knot_growth, knot_scheme, splits
         Under "mra", the approximation, as in `swath.gp.MRA`.
-    priors
-        By name: "coefficients"; "basis_sd", "basis_range" or "basis_covariance", and
-        "fine_scale_sd", or under "mra" "field_sd" and "range"; "p_zero", "p_one" and the four Beta
-        parameters, or for learned readings "midpoint" and "steepness". A number fixes one.
+
+    Priors
+    ------
+    p_zero, p_one
+        The paper's P0 and P1: Uniform(0, 1).
+    cloudy_beta, clear_beta
+        Its α0 and α1: LogNormal(log 3, 1) and LogNormal(-log 3, 1).
+    cloudy_alpha, clear_alpha
+        1, or with `free_alpha` LogNormal(0, 1).
+    fine_scale_sd
+        Under "sre", the paper's σξ: HalfNormal(1), or 1.7 times narrower under the probit link.
+    coefficients, basis_sd, basis_range, basis_covariance
+        Under "sre", as in `swath.SREModel`.
+    field_sd
+        Under "mra": HalfNormal(10), or 1.7 times narrower under the probit link. `range` and
+        `coefficients` are as in `swath.MRAModel`.
+    steepness
+        For learned readings: LogNormal(0, 1). It is 1 for a calibrated mask, and large for a cut at
+        `midpoint`. It is learned from how readings lie among their neighbours.
+    midpoint
+        For learned readings: fixed at 0.5. It says what counts as cloud, so set it to suit the
+        product. Given a prior it goes to whichever contour is smoothest, and differs widely between
+        parts of one scene. A mask of only 0 and 1 has neither parameter, and is a Bernoulli model.
+
+    Fit options
+    -----------
+    The default method is "ehm". The methods and their options are those of `swath.SREModel`, or
+    under "mra" those of `swath.MRAModel`.
+
+    Results
+    -------
+    fit
+        A [`CloudFit`][swath.models.cloud.fit.CloudFit], which describes the predictions.
+    fit.idata["fine_scale"]["sd"]
+        Under "sre", 50 quantiles of `fine_scale_sd`. "ehm" finds them along the ridge of the
+        likelihood, with the coefficients profiled out. A saved fit that lacks the group predicts
+        from its estimate or its draws alone.
+    model.readings
+        The form that was taken.
 
     Examples
     --------
-    >>> fit = swath.CloudModel("clear ~ lat", granule, coords=("lon", "lat")).fit("ehm")
-    >>> fit.predict(target="process")
-    >>> fit.cloud_fraction(block=5)
-    >>> swath.CloudModel("clear ~ 1", granule, coords=("lon", "lat"), field="mra")
+    >>> scene = swath.read("data/sentinel2_cloud.nc").isel(x=slice(420, 570), y=slice(420, 570))
+    >>> fit = swath.CloudModel("clear ~ 1", scene, coords=("x", "y")).fit("ehm", random_seed=1)
+    >>> sky = fit.predict(target="process")
+    >>> blocks = fit.cloud_fraction(block=5)
     """
 
     name = "cloud"
@@ -145,8 +190,8 @@ class CloudModel(SpatialModel[CloudFit]):
             "splits": splits,
             "footprint_nodes": footprint_nodes,
         }
-        learned = {"readings": unless_default(readings, "beta"), "footprint": footprint or None}
-        self.field = check_field(field, {"sre": of_sre, "mra": of_mra | learned})
+        of_mask = {"readings": unless_default(readings, "beta"), "footprint": footprint or None}
+        self.field = check_field(field, {"sre": of_sre, "mra": of_mra | of_mask})
         inputs = [*basis_columns(basis), *extra, *kernel_columns(kernel)]
         self._takes_areas = field == "mra"
         super().__init__(
@@ -159,12 +204,11 @@ class CloudModel(SpatialModel[CloudFit]):
         )
         y, self.free_alpha, self.readings = self.observed.y, bool(free_alpha), "beta"
         check_confidence(y, self.response, self.observed.frame.index)
-        if 0 < y[0] < 1:
+        if 0 < y[0] < 1:  # a scene that is all clear or all cloudy can be fitted
             self._require_variation()
         if field == "mra":
-            self._lay_mra(
-                priors or {}, readings, {k: v for k, v in of_mra.items() if v is not None}
-            )
+            settings = {name: value for name, value in of_mra.items() if value is not None}
+            self._lay_mra(priors or {}, readings, settings)
         else:
             self._lay_sre(priors, resolutions, basis, covariance, extra, coarse_covariates)
         self._warn_of_little_information()
@@ -178,7 +222,7 @@ class CloudModel(SpatialModel[CloudFit]):
         states = make_states(self.readings, y, self.free_alpha, priors)
         mask = MaskMeasurement(y, states, link_named(self.link))
         self._hierarchy = mra_hierarchy(self, mask, priors, **settings)
-        self._fixed_values(mask.names)
+        self._fixed_values(mask.names)  # for its checks
         self.coefficient_names = list(self.design.names)
 
     def _lay_sre(
@@ -210,8 +254,17 @@ class CloudModel(SpatialModel[CloudFit]):
         ones = {} if self.free_alpha else {n: 1.0 for n in ALPHAS if n not in self.priors}
         family = CloudFamily(ones | self._fixed_values(NAMES), link_named(self.link))
         mask = CloudMask(self.observed.y, family)
-        process = self.priors, covariance, self.basis, covered, coarse
-        field = RandomEffects(mask, mask.defaults, self.observed, self.design, *process)
+        field = RandomEffects(
+            mask,
+            mask.defaults,
+            self.observed,
+            self.design,
+            self.priors,
+            covariance,
+            self.basis,
+            covered,
+            coarse,
+        )
         self.coefficient_names = field.coefficient_names
         self.methods = served_by(covariance)
         self._hierarchy = CloudHierarchy(self, mask, field)
@@ -239,12 +292,14 @@ class CloudModel(SpatialModel[CloudFit]):
         warn(doubt, DataWarning)
 
     def _fixed_values(self, names: Sequence[str]) -> dict[str, float]:
+        """Those of these parameters that `priors` fixes. A value out of range is refused."""
         fixed = {}
         for name in names:
             if is_fixed(value := self.priors.get(name)):
                 most = 1 if name in ("p_zero", "p_one", "midpoint") else np.inf
                 number = np.asarray(value, dtype=float)
-                if number.ndim or not (0 < number < most or (number, name) == (0, NAMES[0])):
+                switched_off = name == "fine_scale_sd" and not number.any()
+                if number.ndim or not (0 < number < most or switched_off):
                     raise ValueError(
                         f"priors= fixes {name} at {value}, but it must be one number above 0"
                         f"{' and below 1' if most == 1 else ''}."

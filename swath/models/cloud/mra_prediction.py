@@ -14,7 +14,7 @@ from swath.models.cloud.fraction import drawn_fractions
 from swath.models.cloud.measurement import MaskMeasurement
 from swath.models.cloud.prediction import own_values
 from swath.models.mra.prediction import MRAPredictor
-from swath.models.sre.prediction import observation_behind
+from swath.models.sre.own_observation import observation_behind
 from swath.results.parameters import Values, spaced_values
 from swath.results.predictive import Summary, mixture_moments
 from swath.solvers.propagation.stand_ins import Approximation
@@ -46,7 +46,7 @@ class MRACloudPredictor(MRAPredictor):
     def _summary(self, rows: Rows, behind: np.ndarray, target: str, interval: float) -> Summary:
         mask, mixture = self.mask, self.mixture()
         rows = replace(rows, y=own_values(self.hierarchy.observed, behind))
-        alone: Summary = {}
+        alone: Summary = {}  # the target under the last component, which may be the only one
 
         def components() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
             """The latent value without the pixel's own value, `p_cloudy`, and then the target."""
@@ -63,17 +63,17 @@ class MRACloudPredictor(MRAPredictor):
                 yield weight, np.array(means), np.array(variances)
 
         means, variances = mixture_moments(components())
-        p_cloudy = means[1].clip(0, 1)
+        latent_mean, latent_variance, p_cloudy = means[0], variances[0], means[1].clip(0, 1)
         if target == "observation":
             return mask.reading(p_cloudy, mixture, interval) | {"p_cloudy": p_cloudy}
         result = alone
         if len(mixture) > 1:
-            result = mask.summary(rows, means[0], variances[0], mixture, target, interval)
+            result = mask.summary(rows, latent_mean, latent_variance, mixture, target, interval)
             result |= {"mean": means[2], "sd": np.sqrt(variances[2])}
         if target == "latent":
             trend = self._trend(rows)
-            own_part = np.where(behind < 0, 0.0, result["mean"] - means[0])
-            result |= {"trend": trend, "smooth": means[0] - trend, "fine_scale": own_part}
+            own_part = np.where(behind < 0, 0.0, result["mean"] - latent_mean)
+            result |= {"trend": trend, "smooth": latent_mean - trend, "fine_scale": own_part}
         return result | {"p_cloudy": p_cloudy}
 
     def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
@@ -85,9 +85,8 @@ class MRACloudPredictor(MRAPredictor):
         unsure = (own != 0) & (own != 1)
         for drawn, values in self._states(rows[unsure], behind[unsure], count, rng):
             # Most pixels may be certain, so a batch of the others can be too large to widen.
-            for cloudy in np.array_split(
-                drawn, min(len(drawn), 1 + len(drawn) * len(own) // _VALUES_IN_A_BATCH)
-            ):
+            parts = min(len(drawn), 1 + len(drawn) * len(own) // _VALUES_IN_A_BATCH)
+            for cloudy in np.array_split(drawn, parts):
                 clear = np.tile(own == 1, (len(cloudy), 1))
                 clear[:, unsure] = ~cloudy
                 yield self.mask.states.draw(clear, values, rng)

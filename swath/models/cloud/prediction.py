@@ -15,12 +15,9 @@ from swath.models.cloud.hierarchy import CloudHierarchy
 from swath.models.cloud.maps import pixel_draws, pixel_maps
 from swath.models.coherence import Coherence
 from swath.models.sre.basis import warn_beyond_basis
+from swath.models.sre.own_observation import observation_behind
 from swath.models.sre.posterior import read_draws
-from swath.models.sre.prediction import (
-    field_coherence,
-    observation_behind,
-    pointwise_log_likelihood,
-)
+from swath.models.sre.prediction import field_coherence, pointwise_log_likelihood
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary
 from swath.solvers.cloud.pixels import Scene

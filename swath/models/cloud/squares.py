@@ -1,5 +1,6 @@
 """Square blocks of pixels, on a grid or in a table whose rows lie on one."""
 
+import math
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -25,9 +26,8 @@ class Squares:
         """On the coarser grid, with each block's `count` of pixels. Empty blocks are NaN."""
         count = np.diff(self.averaging.indptr)
         values = {name: np.where(count, x, np.nan) for name, x in variables.items()}
-        arrays = {
-            k: (self.dims, x.reshape(self.shape)) for k, x in (values | {"count": count}).items()
-        }
+        values["count"] = count
+        arrays = {name: (self.dims, x.reshape(self.shape)) for name, x in values.items()}
         return xr.Dataset(arrays, self.coords)
 
 
@@ -39,7 +39,7 @@ def find_squares(places: Places, side: int) -> Squares:
             "your own, use by=."
         )
     sizes, index, coords = _pixel_positions(places)
-    dims, shape = tuple(sizes), tuple(-(-size // side) for size in sizes.values())
+    dims, shape = tuple(sizes), tuple(math.ceil(size / side) for size in sizes.values())
     code = np.ravel_multi_index([position // side for position in index], shape)
     share = 1 / np.bincount(code)[code]
     averaging = sparse.csr_array((share, (code, np.arange(len(code)))), (np.prod(shape), len(code)))

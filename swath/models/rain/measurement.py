@@ -53,7 +53,7 @@ class RainMeasurement:
 
     def defaults(self, spread: float) -> dict[str, Default]:
         priors, others = sensor_priors(self.family.centre), self.sensors.others
-        every, other = ({dim: labels} for dim, labels in self.sensors.dims.items())
+        every, other = ({dim: self.sensors.dims[dim]} for dim in ("sensor", "other_sensor"))
         shift = self._levels[others] - self.family.centre
         return {
             "other_additive_bias": Default(priors["additive_bias"], shift, other),

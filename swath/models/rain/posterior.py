@@ -24,7 +24,11 @@ PROBES = 40
 
 @dataclass(frozen=True, eq=False)
 class RainDraws:
-    """Posterior draws along one axis, as the solvers take them."""
+    """Posterior draws along one axis, as the solvers take them.
+
+    `scalars` is laid out as in `solvers.rain.sites`. `tables` and `trends` have the rate's spline
+    and then the probit's along their second axis.
+    """
 
     scalars: np.ndarray
     ranges: np.ndarray
@@ -85,7 +89,8 @@ def named_draws(trace: Trace, problem: RainProblem, network: Network) -> xr.Data
     """The sampled variables, and `surface`: the smooth part of the log rate at some sites."""
     scalars, tables, lead = trace["scalars"], trace["tables"], ("chain", "draw")
     shape, trends = scalars.shape[:2], trace["trend_weights"] / network.trend.widths
-    parts = scalars, problem.ranges[trace["range_index"]], trace["knot_values"], tables, trends
+    ranges = problem.ranges[trace["range_index"]]
+    parts = scalars, ranges, trace["knot_values"], tables, trends
     draws = RainDraws(*(part.reshape(math.prod(shape), *part.shape[2:]) for part in parts))
     probes = np.sort(np.random.default_rng(0).permutation(len(network.xy))[:PROBES])
     surface = network.centre + draws.splines(network, network.features[probes])[0]
@@ -96,7 +101,7 @@ def named_draws(trace: Trace, problem: RainProblem, network: Network) -> xr.Data
         "noise_sd": ((*lead, "sensor"), np.exp(scalars[..., LOG_NOISE::PER_SENSOR])),
         "probit_slope": (lead, scalars[..., SLOPE]),
         "process_sd": (lead, np.exp(scalars[..., LOG_SD])),
-        "range": (lead, parts[1]),
+        "range": (lead, ranges),
         "knot_values": ((*lead, "knot"), trace["knot_values"]),
         "surface": ((*lead, "probe"), surface.reshape(*shape, -1)),
     }

@@ -24,6 +24,8 @@ from swath.solvers.rain.sites import (
     LOG_SD,
     MULTIPLICATIVE,
     PER_SENSOR,
+    PROBIT,
+    RATE,
     SLOPE,
     gather,
     simulate,
@@ -49,7 +51,8 @@ class RainField:
 
     @cached_property
     def log_p_rain(self) -> np.ndarray:
-        return log_ndtr(self.splines[1] + self.scalars[:, [SLOPE]] * (self.rate - self.centre))
+        slope = self.scalars[:, [SLOPE]]
+        return log_ndtr(self.splines[PROBIT] + slope * (self.rate - self.centre))
 
     def draws(self, target: str) -> np.ndarray:
         """Of the log rate, the expected rate, or a new reading."""
@@ -57,8 +60,8 @@ class RainField:
             return self.rate
         if target == "process":
             return np.exp(self.log_p_rain + self.rate)
-        bias = self.splines[1]
-        return np.exp(simulate(self.scalars, self.rate, bias, self.sensor, self.centre, self.rng))
+        probit = self.splines[PROBIT]
+        return np.exp(simulate(self.scalars, self.rate, probit, self.sensor, self.centre, self.rng))
 
     def summary(self, target: str, interval: float) -> Summary:
         """What `predict` returns."""
@@ -124,10 +127,10 @@ def map_field(
         some, centre = slice(start, start + size), network.centre
         splines = draws.splines(network, features[some])
         kriged, residual = draws.process(network, xy[some])
-        mean = centre + splines[0] + kriged
+        mean = centre + splines[RATE] + kriged
         variance = np.exp(2 * draws.scalars[:, [LOG_SD]]) * residual
         tallies = network.tallies(features[some], xy[some])
-        rate = draw_rate(draws.scalars, mean, variance, splines[1], centre, tallies, rng)
+        rate = draw_rate(draws.scalars, mean, variance, splines[PROBIT], centre, tallies, rng)
         at = site[members] - start
         field = RainField(
             draws.scalars, centre, sensor[members], rate[:, at], splines[..., at], rng
@@ -160,17 +163,22 @@ class RainPredictor:
 
     def draws(self, rows: Rows, target: str, count: int, rng: Generator) -> Iterator[np.ndarray]:
         network, draws = self.network, spaced(RainDraws.of(self.idata), count)
+
+        def draw(field: RainField) -> Summary:
+            return {"draws": field.draws(target)}
+
         size = max(VALUES_IN_A_BATCH // len(rows), 1)
         if size < len(draws):  # each range costs a pass over the sites in each batch that has it
             draws = draws[np.argsort(draws.ranges, kind="stable")]
         for start in range(0, len(draws), size):
             batch = draws[start : start + size]
-            yield map_field(lambda field: {"": field.draws(target)}, network, batch, rows, rng)[""]
+            yield map_field(draw, network, batch, rows, rng)["draws"]
 
     def log_likelihood(self) -> np.ndarray:
         """Of each reading, given the other readings at its site."""
         network, draws = self.network, RainDraws.of(self.idata, conditional=False)
         site, sites = network.site, len(network.xy)
+        # Number the readings within each site. One pass can then leave one out at every site.
         order = np.argsort(site, kind="stable")
         rank = np.empty(len(site), dtype=int)
         rank[order] = np.arange(len(site)) - np.searchsorted(site[order], site[order])
@@ -187,7 +195,7 @@ class RainPredictor:
             some = draws[index]
             surfaces = some.splines(network, network.features)
             kriged, residual = some.process(network, network.xy)
-            surfaces[0] += kriged
+            surfaces[RATE] += kriged
             for k, draw in enumerate(index):
                 given = some.scalars[k], surfaces[:, k].copy(), residual[k]
                 values = np.array([site_terms(readings, *given)[0] for readings in sets])

@@ -1,6 +1,7 @@
 """The rain model's data and priors, translated for its sampler."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -65,12 +66,12 @@ def make_problem(hierarchy: RainHierarchy) -> RainProblem:
     """Everything that the sampler needs."""
     network, priors = hierarchy.network, hierarchy.all_priors
     sensors = len(network.sensors)
-    by_sensor = []
+    by_parameter = []
     for name, known in BIASES.items():
         tables = _tables(name, priors[name], sensors - 1) if sensors > 1 else []
         tables.insert(network.sensors.reference, fixed(known))
-        by_sensor.append(tables)
-    by_sensor.append(_tables("noise_sd", priors["noise_sd"], sensors))
+        by_parameter.append(tables)
+    by_parameter.append(_tables("noise_sd", priors["noise_sd"], sensors))
     sd, slope, length, *sigmas = (
         _tables(name, priors[name])[0] for name in ("process_sd", "probit_slope", "range", *SIGMAS)
     )
@@ -90,6 +91,6 @@ def make_problem(hierarchy: RainHierarchy) -> RainProblem:
         term_prior=hierarchy.terms,
         ranges=np.exp(log_ranges),
         range_log_prior=np.array([look_up(*length, x)[0] for x in log_ranges]),
-        scalar_priors=[sd, slope, *(p for three in zip(*by_sensor, strict=True) for p in three)],
+        scalar_priors=[sd, slope, *chain.from_iterable(zip(*by_parameter, strict=True))],
         weight_priors=sigmas,
     )

@@ -19,7 +19,7 @@ def refuse_negative_rain(rows: Rows) -> None:
 
 
 def refuse_one_place(xy: np.ndarray) -> None:
-    """A field needs two."""
+    """A field needs readings at two places or more."""
     if not np.ptp(xy, axis=0).any():
         raise ValueError("Every reading is at one place. Check that coords names the location.")
 

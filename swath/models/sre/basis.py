@@ -35,7 +35,8 @@ def lay_basis(
     """The basis over every located row, gaps included, and the places that it covers."""
     located = model.layout.usable(model.data)
     frame = model.data[located]
-    if np.ndim(getattr(basis, "shape", 0)) and basis.shape[0] == len(located) > len(frame):
+    is_matrix = len(getattr(basis, "shape", ())) > 0
+    if is_matrix and len(frame) < len(located) == basis.shape[0]:
         basis = (sparse.csr_array(basis) if sparse.issparse(basis) else basis)[located]
     xy = model.observed.xy if len(frame) == len(model.observed) else model.layout.rows(frame).xy
     choices: Any = [resolutions]
@@ -56,7 +57,8 @@ def _default_resolutions(model: Fittable, structured: bool, wavelets: bool, time
     The usual number gives about 150 functions, and each further one 2^d times as many.
     """
     rows, axes = len(model.observed), len(model.coords)
-    usual = max(1, (6 // axes if structured else 2) - wavelets)
+    usual = 6 // axes if structured else 2
+    usual = max(1, usual - 1 if wavelets else usual)
     if times > 1:
         return range(usual, 0, -1)
     more = 0

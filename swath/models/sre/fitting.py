@@ -12,17 +12,18 @@ from swath.geometry.space import embed
 from swath.inference.sre.em import Estimate
 from swath.inference.sre.fit import Sampling, full_bayes, importance, plug_in
 from swath.models.priors import is_fixed
+from swath.models.sre.checks import COVARIANCE_PARAMETERS, checked_values
 from swath.models.sre.hierarchy import SREHierarchy
 from swath.models.sre.posterior import add_constants, add_gaussian_weights, add_weights, read_draws
 from swath.models.sre.prediction import SREPredictor
-from swath.models.sre.process import COVARIANCE_PARAMETERS, RandomEffects, checked_values
+from swath.models.sre.process import RandomEffects
 from swath.models.sre.terms import with_added_terms
 from swath.solvers.families.exponential import PooledGaussian
 from swath.solvers.sre.nugget import noise_share
 from swath.solvers.sre.start import unstructured_start
 from swath.solvers.threads import serial_blas
 
-_SMALL_RANK = 600
+_SMALL_RANK, _FEW_ROWS = 600, 200_000
 OPTIONS = {
     "ehm": {"draws": None, "exact": False, "start": None, "tolerance": None, "max_iterations": 100},
     "inla": {"draws": None, "exact": False},
@@ -50,10 +51,15 @@ def fit(
     **options: Any,
 ) -> xr.DataTree:
     """Under "ehm", `describe` makes any further groups from EM's estimate."""
-    field, exact = with_added_terms(hierarchy, hierarchy.field), options.pop("exact")
-    exact = len(field.observed) <= 200_000 if exact is None else exact
-    draws = _draw_count(field, options.pop("draws"))
-    sampling = Sampling(draws, rng, options.pop("chains", 1), exact, progressbar)
+    field = with_added_terms(hierarchy, hierarchy.field)
+    exact = options.pop("exact")
+    sampling = Sampling(
+        draws=_draw_count(field, options.pop("draws")),
+        rng=rng,
+        chains=options.pop("chains", 1),
+        exact=len(field.observed) <= _FEW_ROWS if exact is None else exact,
+        progressbar=progressbar,
+    )
     # On small matrices BLAS's threads only get in each other's way.
     with serial_blas() if field.rank <= _SMALL_RANK else nullcontext():
         if method == "ehm":
@@ -67,19 +73,20 @@ def fit(
 
 
 def _estimate(field: RandomEffects, start: Any, **options: Any) -> Estimate:
-    start, free = _checked_start(field, start), None
-    given = field.covariance == "unstructured" and is_fixed(field.priors.get("basis_covariance"))
-    if field.covariance == "unstructured" and not given:
-        free = start.get("basis_covariance")
-        if free is None:
-            free = unstructured_start(field.problem.design.basis, field.trend[1] ** 2)
-    form = "unstructured" if given else "structured"
-    return field.estimate(form, start=start, unstructured=free, **options)
+    start = _checked_start(field, start)
+    if field.covariance == "structured" or is_fixed(field.priors.get("basis_covariance")):
+        return field.estimate(field.covariance, start=start, **options)
+    # EM updates a free K itself, with no prior, so the priors' own form of K goes unused.
+    first = start.get("basis_covariance")
+    if first is None:
+        first = unstructured_start(field.problem.design.basis, field.trend[1] ** 2)
+    return field.estimate("structured", start=start, unstructured=first, **options)
 
 
 def _draw_count(field: RandomEffects, draws: int | None) -> int:
-    small = len(field.observed) <= 200_000 and field.rank <= _SMALL_RANK
-    return (1000 if small else 400) if draws is None else draws
+    small = len(field.observed) <= _FEW_ROWS and field.rank <= _SMALL_RANK
+    default = 1000 if small else 400
+    return default if draws is None else draws
 
 
 def _checked_start(field: RandomEffects, start: Mapping[str, Any] | None) -> dict[str, np.ndarray]:

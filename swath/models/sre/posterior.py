@@ -68,10 +68,8 @@ def add_weights(field: RandomEffects, idata: xr.DataTree) -> None:
     """Add the PyMC model's free variable `weights`. A plug-in fit has their mean."""
     posterior = idata["posterior"]
     if "weights" not in posterior:
-        draws, shape = (
-            read_draws(field, idata, []),
-            (posterior.sizes["chain"], posterior.sizes["draw"], -1),
-        )
+        draws = read_draws(field, idata, [])
+        shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
         weights = draws.mean if idata.attrs["method"] == "ehm" else draws.weights
         posterior["weights"] = xr.Variable(
             ("chain", "draw", "weights_dim_0"), weights.reshape(shape)

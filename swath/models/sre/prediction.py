@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.random import Generator
 from scipy import special
@@ -16,9 +15,9 @@ from swath.models.coherence import Coherence
 from swath.models.new_times import NewLevels
 from swath.models.sre.basis import warn_beyond_basis
 from swath.models.sre.hierarchy import SREHierarchy
+from swath.models.sre.own_observation import observation_behind
 from swath.models.sre.posterior import at_times_of, read_draws
 from swath.models.sre.process import RandomEffects
-from swath.models.sre.steps import TimeSteps
 from swath.results.parameters import spaced
 from swath.results.predictive import Summary, gaussian_summary, mixture_moments
 from swath.solvers.cluster.context import map_blocks
@@ -31,6 +30,7 @@ from swath.solvers.sre.problem import BasisDesign
 from swath.solvers.threads import map_threads, row_blocks
 
 _VALUES_PER_BATCH = 4_000_000
+_DRAWS_PER_MAP = 2e8
 _MIXED_DRAWS = 32
 
 
@@ -56,40 +56,6 @@ def field_coherence(hierarchy: Any, idata: xr.DataTree, cure: str) -> Coherence:
         return family.terms(family.prepare(design.rows), smooth, values, False).slope
 
     return Coherence(hierarchy.observed, hierarchy.geometry, residuals, cure)
-
-
-def _keys(rows: Rows, places: np.ndarray, labelled: bool) -> np.ndarray:
-    # Adding zero turns -0.0 into 0.0, whose bits differ.
-    table = pd.DataFrame(places + 0.0, index=rows.frame.index)
-    return pd.util.hash_pandas_object(table, index=labelled).to_numpy()
-
-
-def observation_behind(rows: Rows, observed: Rows, steps: TimeSteps | None = None) -> np.ndarray:
-    """For each row, the observation that shares its fine-scale term, or -1.
-
-    That is the one at the same place and time with the same covariates. Where those repeat, the
-    fit gave each repeat a term of its own, and the index label must match as well.
-    """
-    new, seen = (
-        np.column_stack([each.xy, steps.values(each)]) if steps else each.xy
-        for each in (rows, observed)
-    )
-    labels = observed.frame.index
-    same = np.array_equal(new, seen) and np.array_equal(rows.design, observed.design)
-    if same and labels.equals(rows.frame.index) and labels.is_unique:
-        return np.arange(len(rows))
-    found = np.full(len(rows), -1)
-    for labelled in (False, True):
-        keys = pd.Index(_keys(observed, seen, labelled))
-        single = np.flatnonzero(~keys.duplicated(keep=False))
-        if len(single) and (labelled or len(single) > 0.99 * len(keys)):
-            match = keys[single].get_indexer(pd.Index(_keys(rows, new, labelled)))
-            found = np.where(match >= 0, single[match], found)
-        if len(single) == len(keys):
-            break
-    for ours, theirs in zip(rows.design.T, observed.design.T, strict=True):
-        found[~np.isclose(ours, theirs[found], rtol=1e-9, atol=0)] = -1
-    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,20 +99,22 @@ class SREPredictor:
         levels = NewLevels.at(rows, self.hierarchy.row_layout, coefficients)
         if width := _level_columns(levels, slice(1)).shape[1]:
             draws = draws.with_standard_normals(width, rng)
-        most = int(np.clip(2e8 / len(self.hierarchy.is_observed), 200, 2000))
+        most = int(np.clip(_DRAWS_PER_MAP / len(self.hierarchy.is_observed), 200, 2000))
         blockwise = _Blockwise(self.hierarchy.unpooled, draws, min(most, len(draws)))
         return blockwise, self._designer(field, rows, levels)
 
     def _designer(
         self, field: RandomEffects, rows: Rows, levels: NewLevels
     ) -> Callable[[slice], BasisDesign]:
-        level = self.hierarchy.data
+        data_model = self.hierarchy.data
         warn_beyond_basis(field.basis, field.covered, rows)
         behind = observation_behind(rows, field.observed, field.steps)
-        offset, data = level.offset(rows), level.row_data(rows)
-        own = {f"own_{k}": v[behind] for k, v in level.row_data(field.observed).items()}
-        own["own_response"][behind < 0] = np.nan
-        data |= own | {"own_shift": offset - level.offset(field.observed)[behind]}
+        # Each row carries the data of the observation behind it, as `marginals` describes.
+        data = data_model.row_data(rows)
+        for name, values in data_model.row_data(field.observed).items():
+            data[f"own_{name}"] = values[behind]
+        data["own_response"][behind < 0] = np.nan
+        data["own_shift"] = data_model.offset(rows) - data_model.offset(field.observed)[behind]
 
         def design(at: slice) -> BasisDesign:
             block = field.design_at(rows[at])

@@ -13,8 +13,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from swath.custom_ops.basis_product import BasisProduct
 from swath.custom_ops.sre import StructuredMatrix
-from swath.custom_ops.woodbury import FixedBasisProduct
 from swath.data.design import Design
 from swath.data.rows import Rows
 from swath.distributions.collapsed import whitened_weights
@@ -23,7 +23,7 @@ from swath.geometry.basis import Basis
 from swath.geometry.basis_matrix import BasisMatrix
 from swath.inference.sre.em import Estimate, expectation_maximisation
 from swath.inference.sre.hierarchy import Priors
-from swath.models.priors import Default, add_parameter, check_priors, gaussian_prior, is_fixed
+from swath.models.priors import Default, add_parameter, gaussian_prior, is_fixed
 from swath.models.sre.paper_priors import appendix_d
 from swath.models.sre.steps import TimeSteps
 from swath.solvers.sre.covariance import StructuredCovariance, resolution_spacings
@@ -37,36 +37,6 @@ _PINNED = 1e-18
 # How much further the latent field may range, in sds, where the data bound it on one side only.
 _HIDDEN_SD = 4.0
 _EVALUATED_ROWS = 65_536
-COVARIANCE_PARAMETERS = {
-    "structured": ("basis_sd", "basis_range"),
-    "unstructured": ("basis_covariance",),
-}
-
-
-def check_field_priors(priors: Any, covariance: str, others: list[str]) -> dict[str, Any]:
-    """The user's priors, for this process and for the `others` of its data model."""
-    if covariance not in COVARIANCE_PARAMETERS:
-        raise ValueError(f"covariance must be 'structured' or 'unstructured', not {covariance!r}.")
-    names = ["coefficients", *COVARIANCE_PARAMETERS[covariance], *others]
-    sds = ("basis_sd", "fine_scale_sd")
-    return check_priors(priors, names, signed=["basis_covariance"], may_vanish=sds)
-
-
-def checked_values(
-    argument: str, given: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]
-) -> dict[str, np.ndarray]:
-    """A user's values of some of the parameters, whose `shapes` are known."""
-    checked = {name: np.asarray(value, dtype=float) for name, value in given.items()}
-    for name, value in checked.items():
-        if name not in shapes:
-            raise ValueError(f"{argument}= names {name!r}, but the parameters are {list(shapes)}.")
-        if value.shape != shapes[name] or not np.isfinite(value).all():
-            raise ValueError(f"{argument}[{name!r}] must be finite, with shape {shapes[name]}.")
-    if "basis_covariance" in checked and np.linalg.eigvalsh(checked["basis_covariance"])[0] <= 0:
-        raise ValueError(f"{argument}['basis_covariance'] must be positive definite.")
-    if checked.get("fine_scale_sd", 1.0) <= 0:
-        raise ValueError(f"{argument}['fine_scale_sd'] must be positive.")
-    return checked
 
 
 class DataLevel(Protocol):
@@ -127,12 +97,18 @@ class RandomEffects:
 
     @cached_property
     def chosen_priors(self) -> Mapping[str, Any]:
-        """Those that replace the `defaults`."""
+        """The priors that replace the `defaults`: the user's, over the paper's if those are on."""
         if self.paper_centre is None:
             return self.priors
         plain = replace(self, paper_centre=None)
-        given = self.unstandardise, self.basis.resolution, plain.structured_estimate
-        return {**appendix_d(plain.problem, *given, self.paper_centre), **self.priors}
+        papers = appendix_d(
+            plain.problem,
+            self.unstandardise,
+            self.basis.resolution,
+            plain.structured_estimate,
+            self.paper_centre,
+        )
+        return {**papers, **self.priors}
 
     def covariates(self, rows: Rows) -> np.ndarray:
         """X, with columns of about unit size."""
@@ -168,22 +144,27 @@ class RandomEffects:
 
     @cached_property
     def problem(self) -> Problem:
+        """The observations and the prior of the coefficients, as the solvers take them."""
         design = self.design_at(self.observed)
-        latent = self.data.rough_latent() - design.offset
-        mean = np.zeros(len(self.coefficient_names))
-        mean[: self.design.has_intercept] = centre = latent.mean() * self.design.has_intercept
-        sd = np.sqrt(np.mean((latent - centre) ** 2))
-        sds = np.full(len(mean), 5 * max(sd, 1.0) if self.data.least_spread else 10 * sd)
-        # The basis can mimic a constant, so only this prior keeps the intercept near the data.
-        sds[: self.design.has_intercept] = (
-            2 * max(sd, self.data.least_spread) + _HIDDEN_SD * self.data.censored_share()
-        )
-        cov = np.diag(sds**2)
+        mean, cov = self._wide_prior(self.data.rough_latent() - design.offset)
         if (given := self.chosen_priors.get("coefficients")) is not None:
-            back = np.linalg.inv(self.unstandardise)
-            mean, theirs = gaussian_prior("coefficients", given, len(mean))
-            mean, cov = back @ mean, _PINNED * cov if is_fixed(given) else back @ theirs @ back.T
+            standardise = np.linalg.inv(self.unstandardise)
+            given_mean, given_cov = gaussian_prior("coefficients", given, len(mean))
+            mean = standardise @ given_mean
+            cov = _PINNED * cov if is_fixed(given) else standardise @ given_cov @ standardise.T
         return Problem(design, self.data.family, mean, cov)
+
+    def _wide_prior(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The default mean and covariance of the standardised coefficients."""
+        level = latent.mean() if self.design.has_intercept else 0.0
+        sd, least = np.sqrt(np.mean((latent - level) ** 2)), self.data.least_spread
+        mean = np.zeros(len(self.coefficient_names))
+        sds = np.full(len(mean), 5 * max(sd, 1.0) if least else 10 * sd)
+        if self.design.has_intercept:
+            # The basis can mimic a constant, so only this prior keeps the intercept near the data.
+            mean[0] = level
+            sds[0] = 2 * max(sd, least) + _HIDDEN_SD * self.data.censored_share()
+        return mean, np.diag(sds**2)
 
     @cached_property
     def trend(self) -> tuple[np.ndarray, float]:
@@ -224,6 +205,7 @@ class RandomEffects:
         return defaults
 
     def parameter_priors(self, covariance: str) -> Priors:
+        """The priors of the data model's parameters, and of a K of this form."""
         declare = self._structured if covariance == "structured" else self._unstructured
         if covariance == "unstructured" and "basis_covariance" not in self.chosen_priors:
             self.structured_estimate  # noqa: B018  (the default prior is centred on it)
@@ -236,8 +218,7 @@ class RandomEffects:
         starts |= options.pop("start", {})
         weights = np.concatenate([np.zeros(self.rank), self.trend[0]])
         if "coefficients" in starts:
-            given = starts["coefficients"]
-            weights[self.rank :] = np.linalg.solve(self.unstandardise, given)
+            weights[self.rank :] = np.linalg.solve(self.unstandardise, starts["coefficients"])
         priors = self.parameter_priors(covariance)
         return expectation_maximisation(priors, starts, weights, **options)
 
@@ -289,5 +270,5 @@ class RandomEffects:
         basis_weights = pm.Deterministic("basis_weights", weights[:r], dims="basis")
         pm.Deterministic("coefficients", self.unstandardise @ weights[r:], dims="coefficient")
         trend = design.offset + pt.dot(design.covariates, weights[r:])
-        mean, values = trend + FixedBasisProduct(design.basis)(basis_weights), priors.parameters()
-        return mean, pt.stack(values) if values else pt.zeros(0)
+        smooth, values = BasisProduct(design.basis)(basis_weights), priors.parameters()
+        return trend + smooth, pt.stack(values) if values else pt.zeros(0)

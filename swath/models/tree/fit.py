@@ -3,25 +3,20 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from swath.data.rows import Data
-from swath.errors import DataWarning, warn
 from swath.geometry.nested.rectilinear import RectilinearGrid
 from swath.geometry.nested.regions import RegionGrid
-from swath.geometry.space import wrap_longitude
-from swath.models.tree.placement import place
 from swath.models.tree.prediction import Query, TreePredictor
+from swath.models.tree.trend import design_in_cells
 from swath.results.fit import Fit
 from swath.results.memory import require_memory
-from swath.results.places import find_places
 from swath.solvers.threads import limit_threads
 
 
 class TreeFit(Fit[TreePredictor]):
-    """A fitted `TreeModel`."""
+    """A fitted `swath.TreeModel`, which also maps every level of its grid."""
 
     model: Any
 
@@ -29,6 +24,9 @@ class TreeFit(Fit[TreePredictor]):
         self, new: Data | None = None, *, draws: int = 0, random_seed: Any = None
     ) -> list[xr.Dataset]:
         """Maps of the noise-free average over each cell, trend included, at every level.
+
+        A trend in the coordinates is evaluated at the finest cells' centres. Other covariates are
+        averaged over each cell's rows; an empty cell borrows from its surroundings, with a warning.
 
         Parameters
         ----------
@@ -83,53 +81,9 @@ class TreeFit(Fit[TreePredictor]):
             return self._predictor.covariance(self._query(cells, new))
 
     def _query(self, cells: np.ndarray, new: Data | None) -> Query:
-        model, tree = self.model, self.model.tree
-        if not model.design.columns:
-            design = np.ones((len(cells), len(model.design.names)))
-        elif isinstance(tree, RectilinearGrid) and set(model.design.columns) <= set(model.coords):
-            design = tree.average_upward(self._design_at_centres(tree))[cells]
-        else:
-            design = tree.average_upward(self._design_of_rows(new))[cells]
-        return Query(cells, model.design.standardised(design), model._hierarchy.zonal[cells])
-
-    def _design_at_centres(self, tree: RectilinearGrid) -> np.ndarray:
         model = self.model
-        centres = zip(model.coords, np.meshgrid(*tree.centres()), strict=True)
-        frame = pd.DataFrame({name: values.ravel() for name, values in centres})
-        try:
-            return model.layout.rows(frame).design
-        except ValueError:  # a spline is undefined beyond the data, so hold it at its ends
-            xy = model.observed.xy
-            if model.layout.longitude_centre is not None:
-                frame.iloc[:, 0] = wrap_longitude(frame.iloc[:, 0], model.layout.longitude_centre)
-            return model.layout.rows(frame.clip(xy.min(axis=0), xy.max(axis=0), axis=1)).design
-
-    def _design_of_rows(self, new: Data | None) -> np.ndarray:
-        """The mean design in each finest cell, or in the smallest cell around it that has rows."""
-        tree, rows = self.model.tree, find_places(self.model, new).rows
-        found = place(tree, rows, self.model.level, extrapolate=True)
-        kept = np.flatnonzero(~found.outside)
-        if not kept.size:
-            raise ValueError("No row of new lies in the grid, so the covariates are unknown there.")
-        links = sparse.csr_array(
-            (np.ones(len(kept)), (found.cells[kept], kept)), shape=(tree.size, len(rows))
-        )
-        sums = links @ np.column_stack([np.ones(len(rows)), rows.design])
-        for level in range(tree.levels - 1, 0, -1):
-            children = tree.summing(level, np.ones(tree.sizes[level]))
-            sums[tree.cells(level - 1)] += children @ sums[tree.cells(level)]
-        if empty := np.count_nonzero(sums[tree.cells(), 0] == 0):
-            warn(
-                f"{empty:,} of the {tree.sizes[-1]:,} finest cells hold no row, so their "
-                "covariates are taken from the rows around them. Pass rows for all of them as new.",
-                DataWarning,
-            )
-        # The parent of the roots, -1, is then the whole grid.
-        sums = np.vstack([sums, sums[tree.cells(0)].sum(axis=0)])
-        for level in range(tree.levels):
-            cells = tree.offsets[level] + np.flatnonzero(sums[tree.cells(level), 0] == 0)
-            sums[cells] = sums[tree.parent[cells]]
-        return sums[tree.cells(), 1:] / sums[tree.cells(), :1]
+        design = model.design.standardised(design_in_cells(model, cells, new))
+        return Query(cells, design, model._hierarchy.zonal[cells])
 
     def _level(self, level: int, variables: dict[str, np.ndarray]) -> xr.Dataset:
         tree, cells = self.model.tree, self.model.tree.cells(level)

@@ -111,16 +111,17 @@ def _first_guess(hierarchy: TreeHierarchy, start: Any) -> Parameters:
     """Equal shares of the variance at each level, unless `start` gives standard deviations."""
     levels, errors = hierarchy.tree.levels, hierarchy.errors
     variances: dict[Any, Any] = {"level_sd": np.full(levels, hierarchy.scale**2 / levels)}
-    variances[errors.parameter] = errors.guess
-    names = ["level_sd", *([errors.parameter] if errors.identified and errors.parameter else [])]
+    if errors.identified and errors.parameter:
+        variances[errors.parameter] = errors.guess
     for name, sd in start.items():
-        if name not in names:
-            raise ValueError(f"start= names {name!r}, but EM starts from {list_names(names)}.")
+        if name not in variances:
+            raise ValueError(f"start= names {name!r}, but EM starts from {list_names(variances)}.")
         shape = np.shape(variances[name])
         if np.shape(sd) not in ((), shape) or not np.all(np.isfinite(sd) & np.greater(sd, 0)):
             raise ValueError(f"start[{name!r}] must be positive, and a number or of shape {shape}.")
         variances[name] = np.square(sd) * np.ones(shape)
-    return Parameters(variances["level_sd"], variances[errors.parameter], hierarchy.least_squares)
+    noise_variance = variances.get(errors.parameter, errors.guess)
+    return Parameters(variances["level_sd"], noise_variance, hierarchy.least_squares)
 
 
 def _one_chain(hierarchy: TreeHierarchy, variables: dict[str, Any]) -> xr.Dataset:

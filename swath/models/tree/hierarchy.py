@@ -1,4 +1,4 @@
-"""The hierarchy of the mass-balanced tree."""
+"""The hierarchy of Huang, Cressie and Gabrosek (2000): a trend, a tree of cells, and errors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -73,7 +73,7 @@ class TreeHierarchy(Hierarchy):
         return max(self.scale, float(np.std(self.observed.y)))
 
     def _weak_prior(self, name: str) -> Any:
-        """Standardised coefficients lie within about ten sds of the response of least squares."""
+        """Normal about least squares, with an sd of ten `coefficient_unit`s once standardised."""
         step = pm.Normal("coefficients_standardised", 0, 10, dims="coefficient")
         plain = pt.dot(self.design.unstandardise, self.least_squares + self.coefficient_unit * step)
         return pm.Deterministic(name, plain, dims="coefficient")

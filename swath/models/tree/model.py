@@ -18,9 +18,9 @@ from swath.models.tree import fitting
 from swath.models.tree.fit import TreeFit
 from swath.models.tree.hierarchy import TreeHierarchy
 from swath.models.tree.measurement import Measurement, check_length
-from swath.models.tree.placement import Tree, finest_row, given_grid, grid_for, place
+from swath.models.tree.placement import Tree, given_grid, grid_for, place
 from swath.models.tree.prediction import TreePredictor
-from swath.solvers.tree import level2
+from swath.models.tree.trend import zonal_trend
 from swath.solvers.tree.observations import Observations
 from swath.solvers.tree.prior import tree_prior
 
@@ -28,41 +28,114 @@ from swath.solvers.tree.prior import tree_prior
 class TreeModel(SpatialModel[TreeFit]):
     """A trend plus a field on nested cells, each the area-weighted mean of its children.
 
+        datum  =  trend + the value of its cell + error
+        root   ~  N(0, level_sd[0]²), independently
+        child  =  its parent + w,   w ~ N(0, d) independently, given that sum(area × w) = 0
+
+    This is the mass-balanced model of Huang, Cressie and Gabrosek (2000). A Kalman filter on the
+    tree integrates the cells' values out, in time linear in their number. The paper's whole recipe
+    is "ozone ~ 0" with `zonal_mean="median", noise_band=1, structure="heterogeneous"` and the
+    instrument's `footprint`.
+
     Parameters
     ----------
     formula, data, coords, geometry
         "response ~ terms"; a DataFrame, Dataset or DataArray, whose missing responses are the gaps;
         the names of its coordinates; and "sphere" or "plane", by default as those names suggest.
+        There must be two coordinates.
     grid
-        The nested cells. By default the paper's grid for global data, the data's own cells if
-        they lie on a lattice, and otherwise square cells, about two to a point.
-    noise_sd
-        The measurement error: a number, a column of known errors, or left out and estimated.
+        The nested cells: `swath.global_grid`, `swath.regular_grid`, a `swath.RectilinearGrid` or a
+        `swath.RegionGrid`. The default covers every row, gaps included. Data over 300° of longitude
+        and 100° of latitude get the paper's global grid, unless they lie on a lattice of about 0.5°
+        or finer. Any other lattice keeps its own cells, joined in pairs along each axis. Scattered
+        points get square cells over their box, about two to a row, up to about 4 million.
     structure
-        "homogeneous" has one variance per level, and "heterogeneous" makes variance a spline of
-        cell area. "basic" is the paper's model without mass balance.
+        "homogeneous" has d = `level_sd[j]`² at level j. "heterogeneous" makes a cell's variance a
+        linear spline of its area, which has the homogeneous variance at each level's largest area.
+        "basic" is the homogeneous model without mass balance.
     zonal_mean
-        Whether the trend includes a mean for each latitude. By default it does if the grid is
-        global and the formula has no covariates. "median" takes the mean of the cells' medians, as
-        the paper does, which outliers and crowded cells cannot pull.
+        Whether the trend includes a mean for each latitude. By default it does if the grid goes
+        round the globe and the formula has no covariates. "median" takes the mean of the cells'
+        medians, which outliers and crowded cells cannot pull.
+    noise_sd
+        The measurement error: a number, a column of known errors, or left out and estimated. A new
+        row with no error gets the mean error variance.
+    noise_band
+        In place of `noise_sd`, pool the error variance from the scatter within cells, in bands of
+        latitude this many degrees wide.
     footprint
         The diameter of a measurement's footprint, in kilometres on the sphere. Errors within a
-        cell are then correlated by the overlap of their footprints.
-    noise_band
-        Pool the error variance within bands of latitude this many degrees wide.
+        cell are then correlated by the overlap of their discs, and the observed variable of
+        `pymc_model` is the data after decorrelation.
     level
         A column that gives the level, from 0 for the coarsest, of the cell whose mean a row
-        measures. Where it is missing the row is a point.
+        measures. Such a row's covariates should be that cell's means. Where the column is missing
+        the row is a point.
     shifts
-        Average predictions over this many trees with shifted edges, to soften the blocks.
+        Average predictions over this many trees, whose coarser edges lie in different places. They
+        share the unshifted tree's parameters, and give the mean of their means and of their
+        covariances. With rows at a coarser `level`, each mean honours those by conjugate gradients,
+        and the covariance is the unshifted tree's. Thousands of such rows take about a hundred
+        sweeps of the tree for each value of the parameters, of which "inla" and "bhm" use about a
+        dozen for maps and up to 100 for draws.
     priors
-        Replacements for the priors of "level_sd", "coefficients", and "noise_sd" or, if errors
-        are known, "fine_scale_sd".
+        Replacements for the priors below, by name. A number fixes a parameter.
+
+    Priors
+    ------
+    The nugget is the variogram of near neighbours, extended to distance zero. A repeat is a point
+    beyond the first in a finest cell. There are enough repeats to tell error from the finest level
+    if they number at least 10, and 1% of the rows. Copies of one measurement, as a lattice has at a
+    pole or at both -180° and 180°, count as one, or they would drive the error to zero. Points at a
+    pole are always copies, and other repeats are if no cell holds two different values.
+
+    level_sd
+        For each level, coarsest first: lognormal with median s/√levels and log sd 1.5, where s is
+        the root mean square that the trend leaves. A fixed value must be positive.
+    coefficients
+        Normal about least squares, with an sd of 10 response sds for each standardised covariate.
+    noise_sd
+        Unless it is given or pooled by band: lognormal about the nugget's square root, with log sd
+        1.5. With too few repeats that narrows to 2/√rows, but at least 0.1, and EM holds the sd at
+        the nugget's square root.
+    fine_scale_sd
+        Beside a given `noise_sd`, the further scatter of points within a cell. Its prior is the
+        same, for what those errors leave of the nugget. It exists if there are enough repeats or
+        `priors` names it, but never with `footprint`; fixing it at 0 removes it. It is part of
+        `target="process"` at a point, but not of a cell's average.
+
+    Fit options
+    -----------
+    The default method is "inla".
+
+    start
+        Starting values by name. EM takes those of the sds that it estimates.
+    max_iterations
+        For "ehm" and "inla", the most steps of the search: by default 500.
+    draws
+        For "inla" and each chain of "bhm": by default 1,000.
+    rounds
+        For "inla", the most rounds of importance sampling: by default 4.
+    tune, chains, target_accept
+        For "bhm": by default 300, 2 and 0.8.
+
+    Results
+    -------
+    fit
+        A [`TreeFit`][swath.models.tree.fit.TreeFit]. Its pointwise log likelihood, for `az.loo`, is
+        of each observation given all the others. A new point beyond the grid is taken as an unseen
+        descendant of the smallest cell that could reach it, so its sd grows with distance.
+    fit.idata["history"]
+        Under "ehm" without `priors`, the `log_likelihood` at each step.
+    model.tree
+        The grid in use.
 
     Examples
     --------
-    >>> fit = swath.TreeModel("ozone ~ 1", data, coords=("lon", "lat")).fit("ehm")
+    >>> ozone = swath.read("data/toms_ozone.csv.gz")
+    >>> fit = swath.TreeModel("ozone ~ 1", ozone, coords=("lon", "lat")).fit("ehm")
     >>> coarsest, *_, finest = fit.predict_levels()
+    >>> covariance = fit.cell_covariance(coarsest["cell"])
     """
 
     name = "tree"
@@ -113,12 +186,7 @@ class TreeModel(SpatialModel[TreeFit]):
         design = self.design.standardised(rows.design)
         least_squares = np.linalg.lstsq(design, rows.y)[0]
         residual = rows.y - design @ least_squares
-        zonal = np.zeros(tree.size)
-        if self.zonal_mean and isinstance(tree, RectilinearGrid):
-            row, latitudes = finest_row(tree, rows.xy), tree.centres()[1]
-            groups = tree.nearest(rows.xy)[0] if self.zonal_mean == "median" else None
-            by_row = level2.zonal_mean(row, residual, latitudes, groups)
-            zonal = tree.average_upward(np.repeat(by_row, tree.shape()[1]))
+        zonal = zonal_trend(tree, rows.xy, residual, self.zonal_mean)
         residual -= zonal[cells]
         scale = float(max(np.sqrt(np.mean(residual**2)), 1e-5 * np.std(rows.y)))
 
@@ -134,8 +202,8 @@ class TreeModel(SpatialModel[TreeFit]):
             footprint=footprint,
             fine_scale="fine_scale_sd" in (priors or {}),
         )
-        names = ["level_sd", "coefficients", *filter(None, [errors.parameter])]
-        self.priors = check_priors(priors, names, may_vanish=("level_sd", "fine_scale_sd"))
+        names = ["level_sd", "coefficients", *([errors.parameter] if errors.parameter else [])]
+        self.priors = check_priors(priors, names, may_vanish=["fine_scale_sd"])
         value = errors.mixed(rows.y) - zonal[cells]
         data = Observations(cells, value, errors.mixed(design), errors.known, errors.relative)
         self._hierarchy = TreeHierarchy(

@@ -100,14 +100,14 @@ class TreePredictor:
         hierarchy, errors = self.hierarchy, self.hierarchy.errors
         found = place(hierarchy.tree, rows, hierarchy.level, extrapolate=True)
         observed = target == "observation"
+        # An estimated noise belongs to a new observation, and a fine-scale term to any point.
         relative: Any = observed
         if errors.parameter == "fine_scale_sd":
             relative = found.outside | (found.cells >= hierarchy.tree.offsets[-2])
         offset = hierarchy.zonal[found.cells]
         if found.outside.any() and isinstance(hierarchy.tree, RectilinearGrid):
-            offset[found.outside] = hierarchy.zonal[
-                hierarchy.tree.nearest(rows.xy[found.outside])[0]
-            ]
+            nearest = hierarchy.tree.nearest(rows.xy[found.outside])[0]
+            offset[found.outside] = hierarchy.zonal[nearest]
         known = errors.stated_variance(rows) if observed else 0.0
         design = hierarchy.design.standardised(rows.design)
         return Query(found.cells, design, offset, known, relative, found.outside)

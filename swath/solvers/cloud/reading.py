@@ -52,7 +52,9 @@ def draw_beta_readings(
 
 def reading_summary(p_cloudy: np.ndarray, curves: Curves, interval: float) -> dict[str, np.ndarray]:
     """Mean, sd and central interval."""
-    mean, square = (p_cloudy * x[0] + (1 - p_cloudy) * x[1] for x in curves[2:])
+    mean, square = (
+        p_cloudy * x[0] + (1 - p_cloudy) * x[1] for x in (curves.mean, curves.mean_square)
+    )
     lower, upper = (_quantile(p_cloudy, curves, (1 + sign * interval) / 2) for sign in (-1, 1))
     sd = np.sqrt(np.maximum(square - mean**2, 0))
     return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}

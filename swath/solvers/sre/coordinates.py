@@ -10,10 +10,15 @@ from swath.solvers.families.family import Parameter
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """g = v / (1 + bend v) for v = value ** power, less its value at the centre, in its units.
+    """The coordinate g of each of the family's parameters, which is 0 at the `centre`.
 
-    Variances add, so the ridges of the likelihood are straight in v. The bend keeps g bounded,
-    so that a quadratic in g can never outgrow a prior.
+    With v = value ** power, as a multiple of its value at the centre,
+
+        g = (v - 1) (1 + bend) / (1 + bend v).
+
+    Variances add, so the ridges of the likelihood are straight in v. The bend keeps g bounded, so
+    that a quadratic in g can never outgrow a prior. A parameter with an `attenuation` flattens the
+    link as it grows, and the weights must `stretch` to make up for that.
     """
 
     power: np.ndarray

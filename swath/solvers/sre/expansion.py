@@ -8,7 +8,7 @@ from swath.solvers.families.family import Terms
 from swath.solvers.sre.coordinates import Coordinates
 from swath.solvers.sre.laplace import Laplace, inverse_from_root
 from swath.solvers.sre.problem import BasisDesign, Problem
-from swath.solvers.sre.surrogate import Surrogate, assemble
+from swath.solvers.sre.surrogate import Derivatives, Surrogate, assemble
 
 _STEP = 1e-5
 _MOST_ROUNDS = 25
@@ -24,14 +24,21 @@ class _Rows:
     linear: np.ndarray
     sd: np.ndarray | None = None
 
+    @property
+    def _node_count(self) -> int:
+        """How many nodes of Gauss-Hermite quadrature the widest of these predictors needs."""
+        if self.sd is None:
+            return 1
+        if self.sd.max() < 0.2:
+            return 2
+        return 4 if self.sd.max() < 1 else 7
+
     def average(self, values: np.ndarray, stretch: float, score: bool) -> Terms:
         """The mean terms once the predictors are stretched, as derivatives in the unstretched.
 
         The score has one more row than usual: the derivative in the log of the stretch.
         """
-        widest = 0.0 if self.sd is None else self.sd.max()
-        size = 1 if self.sd is None else 2 if widest < 0.2 else 4 if widest < 1 else 7
-        nodes, masses = np.polynomial.hermite_e.hermegauss(size)
+        nodes, masses = np.polynomial.hermite_e.hermegauss(self._node_count)
         total = np.zeros((4 + len(values) if score else 3, len(self.linear)))
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             linear = stretch * (self.linear if self.sd is None else self.linear + node * self.sd)
@@ -48,7 +55,11 @@ class _Rows:
     def differences(
         self, coordinates: Coordinates, values: np.ndarray
     ) -> tuple[Terms, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The terms, C, s, G, and the derivatives in g of each row's curvature."""
+        """The derivatives that involve the family's parameters, by finite differences.
+
+        Returns the terms; the `cross`, `score` and `parameter_information` of `Derivatives`; and
+        how each row's curvature changes with each parameter's coordinate.
+        """
 
         def at(point: np.ndarray) -> tuple[Terms, np.ndarray]:
             stretch, stretch_slope = coordinates.stretch(point)
@@ -90,7 +101,7 @@ def expected_expansion(problem: Problem, laplace: Laplace, far: bool = False) ->
         return gradient, cross, score - steepening @ half_variance, own
 
     gradient, *rest = problem.total(one)
-    derivatives = (gradient, laplace.information, *rest)
+    derivatives = Derivatives(gradient, laplace.information, *rest)
     return assemble(problem, coordinates, laplace.prior_root, weights, derivatives)
 
 
@@ -106,6 +117,7 @@ def averaged_expansion(
     values, prior_root = laplace.values, laplace.prior_root
     coordinates = Coordinates.around(problem.family.parameters, values)
     prior, k = inverse_from_root(prior_root), len(values)
+    # The derivatives in the family's parameters wait until the Gaussian has settled.
     flat = (np.zeros((len(prior), k)), np.zeros(k), np.zeros((k, k)))
 
     def spread(block: BasisDesign, mean: np.ndarray, cov: np.ndarray) -> _Rows:
@@ -127,16 +139,19 @@ def averaged_expansion(
         bound = (
             value - (away @ prior @ away + np.vdot(prior, cov)) / 2 - np.log(np.diag(root)).sum()
         )
-        derivatives = (gradient, information, *flat)
+        derivatives = Derivatives(gradient, information, *flat)
         return bound, assemble(problem, coordinates, prior_root, mean, derivatives), cov
 
     def blend(old: Surrogate, new: Surrogate, share: float) -> Surrogate:
         gradient = old.log_likelihood(new.centre, values)[1]
         information = old.information + share * (new.information - old.information)
-        derivatives = (gradient + share * (new.gradient - gradient), information, *flat)
+        derivatives = Derivatives(gradient + share * (new.gradient - gradient), information, *flat)
         return assemble(problem, coordinates, prior_root, new.centre, derivatives)
 
-    at_mode = (prior @ (laplace.weights - problem.prior_mean), laplace.information, *flat)
+    # At the mode, the likelihood's gradient balances the prior's.
+    at_mode = Derivatives(
+        prior @ (laplace.weights - problem.prior_mean), laplace.information, *flat
+    )
     best = assemble(problem, coordinates, prior_root, laplace.weights, at_mode)
     (bound, target, cov), share = refit(best), 1.0
     for _ in range(_MOST_ROUNDS):
@@ -155,5 +170,5 @@ def averaged_expansion(
     rest = problem.total(
         lambda block: spread(block, mean, cov).differences(coordinates, values)[1:4]
     )
-    derivatives = (best.log_likelihood(mean, values)[1], best.information, *rest)
+    derivatives = Derivatives(best.log_likelihood(mean, values)[1], best.information, *rest)
     return assemble(problem, coordinates, prior_root, mean, derivatives)

@@ -95,9 +95,9 @@ def latent_quantiles(
     quantiles = centre[:, None] + sd[:, None] * (scores + cornish_fisher)
 
     fine = family.fine_scale_variance({"weight": np.ones(1)}, draws.values)
-    unsure = np.std(fine) * block.rows["weight"] > 0.3 * (
-        variance + fine.mean() * block.rows["weight"]
-    )
+    weight = block.rows["weight"]
+    # Doubt about the fine-scale variance gives heavy tails, which only draws can show.
+    unsure = np.std(fine) * weight > 0.3 * (variance + fine.mean() * weight)
     wide = np.flatnonzero((variance > _WIDE**2) | unsure | (np.abs(skew[:, 0]) > 0.6))
     for part in row_blocks(len(wide), 1024):
         at = wide[part]

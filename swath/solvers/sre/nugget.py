@@ -1,5 +1,7 @@
 """Telling measurement noise from fine-scale variation by the semivariogram at short range."""
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -14,7 +16,7 @@ def noise_share(points: np.ndarray, residual: np.ndarray) -> float:
     A straight line through the semivariogram of near neighbours is carried to the origin (Kang,
     Liu and Cressie, 2009). Residuals with no clear dependence between neighbours are all noise.
     """
-    chosen = np.arange(0, len(points), -(-len(points) // _MOST_POINTS))
+    chosen = np.arange(0, len(points), math.ceil(len(points) / _MOST_POINTS))
     distance, other = KDTree(points).query(points[chosen], min(_NEIGHBOURS + 1, len(points)))
     apart = other != chosen[:, None]
     variance = np.mean(residual**2) + 1e-300

@@ -1,6 +1,6 @@
 """A quadratic stand-in for the log likelihood, which costs nothing per row once it is made.
 
-With the weights w divided by the stretch a, and the family's parameters in coordinates g,
+With the weights w divided by the stretch a, and the family's parameters in the `Coordinates` g,
 
     log likelihood ~ b'd - d'Hd/2 - d'Cg + s'g - g'Gg/2,      d = w/a - centre.
 
@@ -10,6 +10,7 @@ maximises the result; the samplers propose from it and then correct with the rea
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,9 +24,19 @@ _LEAST_INFORMATION = 1e-6
 _LOOSE_INFORMATION = 1e-2
 
 
+class Derivatives(NamedTuple):
+    """The log likelihood's first derivatives at the centre, and minus its second ones."""
+
+    gradient: np.ndarray  # b, in the weights
+    information: np.ndarray  # H, among the weights
+    cross: np.ndarray  # C, between the weights and the family's parameters
+    score: np.ndarray  # s, in the family's parameters
+    parameter_information: np.ndarray  # G, among those
+
+
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """The coefficients of the quadratic, in the order centre, b, H, its inverse, C, s, G."""
+    """The quadratic. Its fields are named as in `Derivatives`, and `noise` is H's inverse."""
 
     problem: Problem
     coordinates: Coordinates
@@ -58,7 +69,10 @@ class Surrogate:
 
     @cached_property
     def _pseudo_data(self) -> tuple[np.ndarray, ...]:
-        """Completing the square: w/a is "observed" as z - Bg with variance H^-1."""
+        """Completing the square: w/a is "observed" with variance H^-1, as a linear function of g.
+
+        Returns that function's value at g = 0 and minus its slope, and what is left of s and G.
+        """
         shift, slope = self.noise @ self.gradient, self.noise @ self.cross
         score = self.score - self.cross.T @ shift
         return self.centre + shift, slope, score, self.parameter_information - self.cross.T @ slope
@@ -114,9 +128,9 @@ def assemble(
     coordinates: Coordinates,
     prior_root: np.ndarray,
     centre: np.ndarray,
-    derivatives: tuple[np.ndarray, ...],
+    derivatives: Derivatives,
 ) -> Surrogate:
-    """A surrogate from b, H, C, s and G, with their curvature made positive."""
+    """The surrogate with these derivatives, but for any curvature that is not positive."""
     gradient, information, cross, score, own = derivatives
     prior_root = _loosened(prior_root, information, problem.design.rank)
     sizes, vectors = positive_part(prior_root.T @ information @ prior_root, _LEAST_INFORMATION)

@@ -81,7 +81,11 @@ def _evaluate(
     root: np.ndarray,
     estimate_noise: bool,
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log likelihood, its slopes in (log variances, whitened trend), and the kinds' scores."""
+    """The log likelihood, its slopes, and the smoother's `score` for the M-step.
+
+    The slopes are in the log of each level's variance, then in that of the noise, and then in the
+    coefficients whitened by `root`.
+    """
     posterior = data.condition(prior, parameters)
     by_level, by_value, by_noise = posterior.gradient()
     noise_slope = np.sum(by_noise * data.relative) * parameters.noise_variance * estimate_noise
@@ -91,7 +95,7 @@ def _evaluate(
 
 def _mean_errors(prior: TreePrior, data: Observations, parameters: Parameters) -> np.ndarray:
     """At each level, about the error variance of the mean of an observed cell's data."""
-    noise = np.median(data.known + parameters.noise_variance * data.relative)
+    noise = np.median(data.noise(parameters))
     return noise * np.minimum(np.divide(prior.grid.sizes, len(data.cells)), 1)
 
 
@@ -105,6 +109,7 @@ def _finish(
     tolerance: float,
     history: list[float],
 ) -> tuple[Parameters, bool]:
+    """The quasi-Newton search, which adds to `history`: where it ended, and if it converged."""
     count, size = prior.grid.levels + 1, len(data.cells)
     first = np.append(start.level_variance, start.noise_variance)
     # The data see a level's variance plus the error of its cells' means, so the search is in the
