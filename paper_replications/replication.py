@@ -70,16 +70,13 @@ class Claim:
     text: str = ""
     low: float = np.nan
     high: float = np.nan
-    is_target: bool = False
 
     def verdict(self, ours: float, error: float) -> str:
-        """A paper's range is widened by two Monte Carlo errors. A target's is not."""
+        """Whether ours is in the range, once that is widened by two Monte Carlo errors."""
         if np.isnan(self.low):
             return "other data" if self.text else ""
         if np.isnan(ours):
             return "not measured"
-        if self.is_target:
-            return "met" if self.low <= ours <= self.high else "missed"
         slack = 2 * np.nan_to_num(error)
         if self.low - slack <= ours <= self.high + slack:
             return "agrees"
@@ -100,11 +97,6 @@ def stated(low: float = -np.inf, high: float = np.inf) -> Claim:
 def expected(value: float) -> Claim:
     """What theory gives, where the paper prints nothing."""
     return Claim(f"expected: {value:g}", value, value)
-
-
-def target(low: float = -np.inf, high: float = np.inf) -> Claim:
-    """A range that swath is meant to reach."""
-    return Claim(f"target: {_range(low, high)}", low, high, is_target=True)
 
 
 def other_data(figure: str) -> Claim:

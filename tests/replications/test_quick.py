@@ -137,16 +137,16 @@ def test_the_stored_table_follows_from_the_stored_measurements(script, paper, tm
 
 def test_verdicts(script):
     rule = script("replication")
-    printed, stated, target = rule["printed"], rule["stated"], rule["target"]
+    printed, stated = rule["printed"], rule["stated"]
     cases = [
         (printed("2.94"), 2.944, np.nan, "agrees"),
         (printed("2.94"), 2.946, np.nan, "higher"),
         (printed("2.94"), 2.8, 0.07, "agrees"),
         (printed("2.94"), 2.8, 0.06, "lower"),
         (stated(high=1), 1.1, 0.06, "agrees"),
-        (target(high=1), 1.1, 0.06, "missed"),
-        (target(0.9, 0.98), 0.95, np.nan, "met"),
-        (target(0.9, 0.98), np.nan, np.nan, "not measured"),
+        (stated(high=1), 1.1, 0.04, "higher"),
+        (stated(0.9, 0.98), 0.95, np.nan, "agrees"),
+        (stated(0.9, 0.98), np.nan, np.nan, "not measured"),
         (rule["other_data"]("1.5"), 1.5, 0.1, "other data"),
     ]
     assert [claim.verdict(ours, error) for claim, ours, error, _ in cases] == [c[3] for c in cases]

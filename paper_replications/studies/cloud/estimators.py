@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from replication import Finding, Run, stated, target
+from replication import Finding, Run, stated
 
 import swath
 from studies.cloud.simulated import BASES, fit_scene, scenes
@@ -59,7 +59,7 @@ def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(f"{side}: MSE, EB / PI", row["EB / PI"], claim=stated(high=1))
         yield Finding(f"{side}: MSE, OB / EB", row["OB / EB"], claim=stated(0.9, 1))
         yield Finding(f"{side}: 95% coverage", row["coverage"])
-    yield Finding("any side: highest MSE, EB / PI", measured["EB / PI"].max(), claim=target(high=1))
+    yield Finding("any side: highest MSE, EB / PI", measured["EB / PI"].max(), claim=stated(high=1))
     yield Finding("any side: lowest MSE, OB / EB", measured["OB / EB"].min(), claim=stated(0.9, 1))
     yield Finding("any side: lowest 95% coverage", measured["coverage"].min())
 

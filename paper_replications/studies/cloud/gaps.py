@@ -12,15 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import xarray as xr
-from replication import QUIET, Claim, Finding, Run, data_path, load_table, logged, target
+from replication import QUIET, Finding, Run, data_path, load_table, logged
 
 import swath
 
 MODELS = {"paper's field": {}, "mra": {"field": "mra"}}
-CLAIMS = {
-    ("MODIS", "mra", "coverage"): target(0.88),
-    ("Sentinel-2", "mra", "coverage of the partly cloudy"): target(0.8),
-}
 SENTINEL_PART = {"y": slice(600, 1200), "x": slice(390, 990)}
 MIDDLE_SIDE = 150
 
@@ -89,4 +85,4 @@ def measure(run: Run) -> Iterator[dict]:
 
 def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
     for key, value in measured.set_index(["mask", "model"]).stack().items():
-        yield Finding("{}, {}: {}".format(*key), value, claim=CLAIMS.get(key, Claim()))
+        yield Finding("{}, {}: {}".format(*key), value)

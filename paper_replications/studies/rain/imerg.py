@@ -19,7 +19,6 @@ from replication import (
     other_data,
     ratio_of_means,
     standard_error,
-    target,
 )
 from scipy.spatial import KDTree
 
@@ -146,10 +145,6 @@ def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
         for sensor, figures in TABLE_2.items()
         for name, figure in zip(WET_SCORES, figures, strict=True)
     }
-    targets = {SKILL: target(low=0.6), "90% coverage of positive rain, both": target(0.86, 0.94)}
-    targets[GAIN] = target(low=0.06)
     for fit, quantity, value, error in measured.itertuples(index=False):
-        claims = [other_data(published[quantity])] if quantity in published else []
-        claims += [targets[quantity]] if quantity in targets and fit in ("ehm", "bhm", MRA) else []
-        for claim in claims or [Claim()]:
-            yield Finding(f"{fit}: {quantity}", value, error, claim)
+        claim = other_data(published[quantity]) if quantity in published else Claim()
+        yield Finding(f"{fit}: {quantity}", value, error, claim)

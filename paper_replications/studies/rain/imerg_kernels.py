@@ -1,4 +1,4 @@
-"""The default kernel of `field="mra"`, chosen on the training sites of the `imerg` study.
+"""What each sensor's own field adds under `field="mra"`, on the `imerg` study's training sites.
 
 A sixth of them are held out. The reference is also hidden in a strip 1° wide through the storm,
 as between two swaths, where only the other sensor can say what it would have read.

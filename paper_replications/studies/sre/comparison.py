@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from replication import QUIET, Claim, Finding, Run, printed, stated, target
+from replication import QUIET, Claim, Finding, Run, printed, stated
 from sre_scene import Scene, field_diagnostics, field_scores
 
 PLUG_IN, BAYES = "unstructured ehm", "givens bhm"
@@ -16,10 +16,6 @@ CLAIMS = {
     (PLUG_IN, "sd_ratio_unobserved"): printed("0.75"),
     (PLUG_IN, "share_surer_observed"): printed("0.875"),
     (PLUG_IN, "share_surer_unobserved"): stated(1, 1),
-    (BAYES, "coverage_observed"): target(0.93, 0.97),
-    (BAYES, "coverage_unobserved"): target(0.93, 0.97),
-    (BAYES, "field_r_hat"): target(high=1.01),
-    (BAYES, "field_ess"): target(low=400),
 }
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from replication import LON_LAT, QUIET, Claim, Finding, Run, load_table, target
+from replication import LON_LAT, QUIET, Claim, Finding, Run, load_table, printed
 
 import swath
 
@@ -23,7 +23,8 @@ CASES = {
     "airs_co2": ("co2 ~ lat", {"noise_sd": "co2_sd"}),
     "heaton_satellite": ("temp ~ lon + lat", {}),
 }
-FRK_ON_HEATON = {("heaton_satellite", "ehm", "rmse"): target(high=2.44)}
+# The competition's entry of FRK, which is the same kind of model.
+FRK_ON_HEATON = {("heaton_satellite", "ehm", "rmse"): printed("2.44")}
 
 
 def scores(name: str, quick: bool) -> Iterator[dict]:

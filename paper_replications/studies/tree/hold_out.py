@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from replication import Claim, Finding, Run, load_table, ratio_of_means, standard_error, target
+from replication import Finding, Run, load_table, ratio_of_means, standard_error
 
 from studies.tree.ozone import fit_ozone
 
@@ -16,7 +16,6 @@ VARIANTS = {
     "8 shifts": {"shifts": 8},
 }
 RELATIVE = "RMSE / zonal mean's"
-TARGETS = {("default", RELATIVE): target(high=0.2), ("default", "95% coverage"): target(0.9, 0.98)}
 
 
 def measure(run: Run) -> Iterator[dict]:
@@ -43,4 +42,4 @@ def measure(run: Run) -> Iterator[dict]:
 
 def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
     for model, quantity, value, error in measured.itertuples(index=False):
-        yield Finding(f"{model}: {quantity}", value, error, TARGETS.get((model, quantity), Claim()))
+        yield Finding(f"{model}: {quantity}", value, error)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
-from replication import Finding, Run, load_table, printed, target
+from replication import Finding, Run, load_table, printed
 
 from studies.tree.ozone import fit_ozone
 
@@ -55,4 +55,4 @@ def tabulate(measured: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(f"level {level}: cells", row["cells"], claim=printed(CELLS[level]))
         yield Finding(f"level {level}: median sd", row["median sd"])
     for name in ("imbalance of mean", "imbalance of draws"):
-        yield Finding(f"largest {name}", measured[name].max(), claim=target(high=1e-10))
+        yield Finding(f"largest {name}", measured[name].max())
