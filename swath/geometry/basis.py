@@ -36,18 +36,26 @@ def bisquare_basis(
 ) -> Basis:
     """Multi-resolution bisquare functions that cover the points `xy`.
 
+    A function is (1 - (d/w)²)² within w of its centre and 0 beyond, where w is 1.5 times the
+    spacing. On the sphere d is the chord. There, data within 75° of their centre get a square
+    lattice in an equal-area projection, which works across the date line and over a pole. Wider
+    data get Fibonacci lattices of 12, 48, 192, ... centres.
+
     Parameters
     ----------
     xy
         One row a point; on the sphere, longitude and latitude in degrees. Include the places
-        to be predicted, since functions that reach no point are dropped.
+        to be predicted, since a function that is below 0.05 at every point is dropped.
     resolutions
-        How many, each with half the spacing of the last; or, for each, the number of lattice
-        cells along the region's longest side, such as `(2, 5)`.
+        How many: 3 lays 2, 4 and 8 square cells along the region's longest side, with a centre in
+        each, so that no two resolutions share a centre. Or those numbers themselves, such as
+        `(2, 5)`. On a square, 2, 3, 4 and 5 resolutions have 52, 152, 476 and 1,632 functions, and
+        a point lies under about 7 of each resolution.
     geometry
         "plane" or "sphere".
     margin
-        Whether to add a ring of centres beyond the edge.
+        Whether to add a ring of centres beyond the edge. The 4 + 25 functions that Sengupta and
+        Cressie (2013) simulate from are `(2, 5)` without it.
     standardise
         Whether each function gets mean 0 and variance 1 over `xy`.
 
@@ -72,13 +80,19 @@ def wavelet_basis(
 ) -> Basis:
     """Quadratic W-wavelets on the box around `xy`.
 
+    These are the columns of the inverse quadratic W-transform, whose filters are (-1, 3, 3, -1) and
+    (-1, 3, -3, 1), as documented for `Wtransform` in the R package fields. swath takes their limit
+    on an infinitely fine grid, which is piecewise quadratic, so the data need not lie on a dyadic
+    grid. Outside the box a function keeps its value at the edge.
+
     Parameters
     ----------
     xy
         One row a point. On the sphere the box is in longitude and latitude, and does not wrap.
     resolutions
         How many, starting from 4 cells along the longest side; or the cells of each, which must
-        double at each step, such as `(8, 16)`.
+        double at each step, such as `(8, 16)`. The first holds the father wavelets, and each
+        further one three mother wavelets to a cell. On a 2:1 region, `(8, 16)` gives 32 + 96.
     geometry
         "plane" or "sphere".
     standardise
@@ -114,11 +128,13 @@ def custom_basis(
     functions
         Names of columns of the data, which new data must then have too; or a function from an
         array of coordinates to a dense or sparse matrix; or such a matrix with one row for each
-        row of `xy`, which can be evaluated only at those points.
+        row of `xy`, which can be evaluated only at those points. A saved fit keeps only a
+        function's values at the model's rows.
     xy, geometry
         The points, one to a row, and whether they lie on the "plane" or the "sphere".
     resolution
-        A whole number for each function. Those with the same number share a variance.
+        A whole number for each function. Those with the same number share a variance. By default
+        they all do.
 
     Returns
     -------

@@ -122,8 +122,10 @@ class CloudModel(SpatialModel[CloudFit]):
 
     Examples
     --------
-    >>> scene = swath.read("data/sentinel2_cloud.nc").isel(x=slice(420, 570), y=slice(420, 570))
-    >>> fit = swath.CloudModel("clear ~ 1", scene, coords=("x", "y")).fit("ehm", random_seed=1)
+    >>> part = slice(420, 720, 5)
+    >>> scene = xr.load_dataset("data/sentinel2_cloud.nc").isel(x=part, y=part)
+    >>> model = swath.CloudModel("clear ~ 1", scene, coords=("x", "y"), resolutions=2)
+    >>> fit = model.fit("ehm", random_seed=1)
     >>> sky = fit.predict(target="process")
     >>> blocks = fit.cloud_fraction(block=5)
     """
