@@ -203,6 +203,7 @@ def find_mode(
     root: np.ndarray | None = None,
     curvature: bool = True,
     climber: type[Climber] = Climber,
+    tolerance: float = TOLERANCE,
     max_iterations: int = 500,
     progressbar: bool = False,
 ) -> Mode:
@@ -224,10 +225,10 @@ def find_mode(
 
         for restart in range(1, _MOST_RESTARTS + 1):
             before = best.value
-            finished = best.climb(root, max_iterations, stall=2 * TOLERANCE)
+            finished = best.climb(root, max_iterations, stall=2 * tolerance)
             root, peaked = best.curvature()
-            settled = np.sum((root.T @ best.gradient) ** 2) / 2 < TOLERANCE
-            stuck = restart >= _RESTARTS and best.value - before < TOLERANCE
+            settled = np.sum((root.T @ best.gradient) ** 2) / 2 < tolerance
+            stuck = restart >= _RESTARTS and best.value - before < tolerance
             if not finished or (settled and peaked) or stuck:
                 break
         assert root is not None

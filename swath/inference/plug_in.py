@@ -6,6 +6,7 @@ import pymc as pm
 import xarray as xr
 
 from swath.inference.latent import CURE, largest_field, refuse_field
+from swath.inference.mode import TOLERANCE
 from swath.inference.objective import Objective, Start
 from swath.inference.verdict import record_verdict
 from swath.solvers.threads import limit_threads
@@ -66,12 +67,13 @@ def ehm(
 
 
 def plug_in(
-    objective: Objective, max_iterations: int, verify: bool, progressbar: bool
+    objective: Objective, max_iterations: int, verify: bool, progressbar: bool, tolerance: float = TOLERANCE
 ) -> xr.DataTree:
-    """`ehm`, of an objective that is already built."""
+    """`ehm`, of an objective that is already built. `tolerance` is the gain that may be left."""
     mode = objective.find_mode(
         curvature=len(objective.start) <= _MOST_PARAMETERS_TO_VERIFY,
         verify=verify,
+        tolerance=tolerance,
         max_iterations=max_iterations,
         progressbar=progressbar,
     )

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from swath.inference.laplace import integrate
 from swath.inference.latent import refuse_field
 from swath.inference.mcmc import sample
+from swath.inference.mode import TOLERANCE
 from swath.inference.objective import Objective, interpreted_mode
 from swath.inference.plug_in import plug_in
 from swath.inference.verdict import record_verdict
@@ -35,9 +36,14 @@ OPTIONS = {
     "bhm": {"draws": 500, "tune": 200, "chains": 2, "target_accept": 0.8, "start": None},
 }
 _PLUG_IN_DRAWS, _PLUG_IN_WEIGHT_DRAWS = 2000, 8
-# Beyond these, a plug-in fit takes its curvature from the patches and the search. The first is for
-# Gaussian data, whose search has no error of its own to guard against.
-_MOST_ROWS_TO_VERIFY = {True: 50_000, False: 300_000}
+# Beyond these, a plug-in fit takes its curvature from the patches and the search. That is safe
+# sooner for Gaussian data, whose search has no error of its own to guard against.
+_MOST_GAUSSIAN_ROWS_TO_VERIFY, _MOST_ROWS_TO_VERIFY = 50_000, 300_000
+# What a plug-in fit leaves ungained in each row's log density is what its predictions lose.
+_GAIN_LEFT_IN_A_ROW = 1e-7
+# With much data the posterior is close to Gaussian, and each importance draw costs more.
+_ROWS_FOR_FEWER_DRAWS = 5_000, 50_000, 500_000
+_GAUSSIAN_DRAWS, _DRAWS = (1024, 256, 128, 64), (512, 128, 64, 64)
 
 
 def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
@@ -83,14 +89,14 @@ def _by_method(
             f"With every other parameter fixed, {method!r} has nothing to hold the weights of the "
             "varying sds against. Give one a prior, or use 'bhm'."
         )
+    rows = len(hierarchy.observed)
     if method == "ehm":
-        verify = len(hierarchy.observed) <= _MOST_ROWS_TO_VERIFY[hierarchy.gaussian]
-        return plug_in(objective, verify=verify, **options)
+        most = _MOST_GAUSSIAN_ROWS_TO_VERIFY if hierarchy.gaussian else _MOST_ROWS_TO_VERIFY
+        tolerance = max(TOLERANCE, _GAIN_LEFT_IN_A_ROW * rows)
+        return plug_in(objective, verify=rows <= most, tolerance=tolerance, **options)
     if options["draws"] is None:
-        # With much data the posterior is close to Gaussian, and each draw costs more.
-        size = bisect_left([5e3, 5e4, 5e5], len(hierarchy.observed))
-        exact = hierarchy.gaussian
-        options["draws"] = ((1024, 256, 128, 64) if exact else (512, 128, 64, 64))[size]
+        draws = _GAUSSIAN_DRAWS if hierarchy.gaussian else _DRAWS
+        options["draws"] = draws[bisect_left(_ROWS_FOR_FEWER_DRAWS, rows)]
     if method == "inla":
         return integrate(objective, rng=rng, **options)
     return sample(objective, random_seed=rng, **options)
