@@ -16,8 +16,10 @@ from swath.solvers.stack.solver import StackParameters, StackPosterior, StackSol
 
 @dataclass(frozen=True, eq=False)
 class StackLikelihood:
-    """A function of (the kernel's parameters, y less its mean, each row's noise variance, each
-    image's scale, the loadings' prior as a vector).
+    """The log density of a stack.
+
+    Its inputs are the kernel's parameters, y less its mean, each row's noise variance, each image's
+    scale, and the loadings' prior as a vector.
     """
 
     solver: StackSolver

@@ -33,7 +33,15 @@ def ehm(
     The `posterior` group holds one chain of one draw, so that nothing can mistake the estimate
     for a sample; `pm.sample_posterior_predictive` on it gives plug-in predictions. Every free
     variable is maximised over, so latent fields should be integrated out of the model first,
-    as `swath.gp.MRA.marginal_likelihood` does. One with 200 or more free weights is refused.
+    as `swath.gp.MRA.marginal_likelihood` does. One with 200 or more free weights is refused, and
+    one with 50 or more counts as not converged.
+
+    L-BFGS with exact gradients finds the mode. The Hessian, from differences of gradients, then
+    verifies it: a Newton step must gain less than 0.01 in log density. If it would gain more, the
+    search restarts in whitened coordinates, up to 20 times while that still gains. Above 300
+    parameters the Hessian is skipped, and only a steep gradient is reported. Under expectation
+    propagation each value is itself found by iteration, so the search takes plain quasi-Newton
+    steps, and the differences are a fifth of an sd long.
 
     Parameters
     ----------
@@ -67,7 +75,11 @@ def ehm(
 
 
 def plug_in(
-    objective: Objective, max_iterations: int, verify: bool, progressbar: bool, tolerance: float = TOLERANCE
+    objective: Objective,
+    max_iterations: int,
+    verify: bool,
+    progressbar: bool,
+    tolerance: float = TOLERANCE,
 ) -> xr.DataTree:
     """`ehm`, of an objective that is already built. `tolerance` is the gain that may be left."""
     mode = objective.find_mode(

@@ -19,12 +19,12 @@ from swath.inference.progress import progress
 
 # The root mean square of the weights' distance from their mode, in posterior sds, that is allowed.
 _MOST_DISTANCE = 0.15
-# The rounds go on until the gain that is left is within this multiple of what is allowed.
-_NEARLY = 5
-_MOST_CLIMBS, _LESSONS_KEPT = 3, 20
 # The weights' scale is found in rounds of a few steps each. A round may change its logarithm by
 # `_FIRST_REACH`, which halves at each reversal, and it is settled when it changes by little.
 _STEPS_IN_A_ROUND, _MOST_ROUNDS, _FIRST_REACH, _LITTLE = 5, 10, 1.0, 0.2
+# A point is near the mode if its gain is within this multiple of what may be left at the end.
+_NEARLY = 5
+_MOST_CLIMBS, _LESSONS_KEPT = 3, 20
 # Without an earlier fit to give their curvature, the parameters are taken to be this uncertain.
 _GUESSED_SD = 0.05
 # What one row is taken to say of a surface: at the least, and below which it counts as weak.
@@ -52,7 +52,7 @@ class Surfaces:
     @property
     def variables(self) -> tuple[str, ...]:
         """The free ones."""
-        return *self.names, *[self.scale] * (not isinstance(self.prior, float))
+        return tuple(self.names) if isinstance(self.prior, float) else (*self.names, self.scale)
 
 
 class _SurfaceCurvature:
@@ -272,7 +272,8 @@ class _Likelihood:
         self.evaluations, self.seen = 0, dict[bytes, tuple[float, np.ndarray]]()
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if (key := point.tobytes()) not in self.seen:
+        key = point.tobytes()
+        if key not in self.seen:
             standard = point.copy()
             standard[self.where] = weights = point[self.where] / self.unit
             value, gradient = self.objective.value_and_gradient(standard)

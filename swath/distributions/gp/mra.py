@@ -42,6 +42,8 @@ from swath.geometry.layout import PartitionLayout, check_prediction_knots
 from swath.solvers.mra.field import PriorField
 from swath.solvers.mra.solver import MRASolver
 
+_MOST_POINTS_IN_A_COVARIANCE = 20_000
+
 
 class MRA:
     """A Gaussian process by the multi-resolution approximation, at a cost linear in the data.
@@ -53,23 +55,33 @@ class MRA:
     ----------
     mean_func, cov_func
         As in `pm.gp`. The covariance is any sum of products of `Matern12`, `Matern32`,
-        `Matern52`, `Exponential`, `ExpQuad`, `Periodic`, `Linear`, `ScaledCov` and scalars, and of
-        `swath.gp`'s `Same`, `Skewed` and `VaryingSd`.
+        `Matern52`, `Exponential`, `ExpQuad`, `Periodic`, `Linear`, `ScaledCov`, `Constant` and
+        scalars, and of `swath.gp`'s `Same`, `Skewed` and `VaryingSd`.
     knots
-        Knots on the smallest cuts. More is closer to the exact process, and slower.
+        Knots on the smallest cuts. More is closer to the exact process, and slower. By default 12
+        in space, or 24 for up to 1,500 Gaussian rows (5,000 if a term is smoother than
+        `Matern12`); 32 for up to 8 times; and 24 for more times or three dimensions.
     leaf_size
-        The most observations in a leaf. If it holds them all, the process is exact.
+        The most observations in a leaf. If it holds them all, the process is exact. By default 128,
+        but up to 400 Gaussian rows make one leaf.
     geometry
-        On the "sphere", X starts with longitude and latitude in degrees, and lengths are chordal
-        kilometres.
+        On the "sphere", X starts with longitude and latitude in degrees, in either longitude
+        convention, and lengths are chordal kilometres. Two lengths apply east and north at the
+        centre of the data; for data that wrap much of the globe, in the equatorial plane and along
+        the polar axis.
     time_dim
         The column of X that is time. By default, one that the covariance keeps apart from space.
+        A column in `field * Same(...)` counts as time, as for daily images, if there is no other.
     space_dims
-        The columns that are space. If they are given, no column but `time_dim` is taken for time.
+        The columns that are space: by default, those that a covariance takes together. If they are
+        given, no column but `time_dim` is taken for time.
     neighbours
-        How many of its ancestors' knots, the nearest, a leaf is conditioned on; or "all".
+        How many of its ancestors' knots, the nearest, a leaf is conditioned on; or "all". By
+        default 3.6 times `knots`, and "all" under the schemes "random" and "cube".
     knot_growth
-        The factor by which a region has more knots than its children.
+        The factor by which a region has more knots and neighbours than its children: by default
+        1.3, or 1.5 where `knots` defaults to 24, or 1 with all neighbours. Growth stops at about
+        160 knots, and between 2 and 8 times `knots`.
     knot_scheme, prediction_sites
         "boundary" puts knots on the cuts, "band" to either side of them and beyond the data, and
         "random" anywhere in the region. "cube" takes `prediction_sites` while they last, and then
@@ -77,15 +89,18 @@ class MRA:
         change with time has a knot at every place. Long records at up to 600 places take it by
         default.
     prediction_knots
-        The knots of a second, finer partition for `predict`, or 0 for none. By default there is
-        one for up to 300,000 rows, if no other setting is given.
+        The knots of a second, finer partition for `predict`, or 0 for none. By default 96 up to
+        25,000 rows, 48 up to 80,000 and 24 up to 300,000; half of that for `Matern12` alone, and
+        shared among terms that have knots of their own. Up to 1,000 rows are then one leaf. There
+        is none with cycles or footprints.
     splits
-        In place of `leaf_size`, how many times to cut along each spatial column and then time.
+        In place of `leaf_size`, how many times to cut along each spatial column and then time, such
+        as `(4, 5, 0)`.
     shift
         A positive number moves the cuts. Each gives another partition, to average over.
     angle
         Degrees anticlockwise from the first spatial axis (east). Two lengths then apply along
-        that direction and across it.
+        that direction and across it. It is a fixed number.
     footprint_nodes
         How many points stand for a footprint: 4, 16, 64, 256 or 1,024. By default 64 for up to 128
         footprints, 16 for up to 10,000, and then 4. Each counts as an observation in `leaf_size`.
@@ -95,6 +110,31 @@ class MRA:
     coefficient_mean, coefficient_cov
         After `marginal_likelihood` with covariates: tensors for the coefficients' posterior given
         the parameters. The likelihood's own pass computes them.
+
+    Notes
+    -----
+    The defaults that follow the number of rows, the second partition and the "places" scheme apply
+    only if you give none of `knots`, `leaf_size`, `knot_growth`, `neighbours`, `splits` and another
+    scheme.
+
+    An ordinary knot is a value of the whole field, which says too little about a term that rows see
+    differently. So these terms have knots of their own, each a value of that term alone:
+
+    | Term | Its knots |
+    |---|---|
+    | `field * Linear(...)`, `ScaledCov(...)` | A copy of the ordinary knots |
+    | `Same(...)` | One for each level, in the smallest region that holds its rows. This is exact |
+    | `field * Same(...)` | Each level's rows nearest the cut |
+    | `field * Periodic(...)` | A copy at each of 4 phases, and more above 25 `knots` |
+    | `Periodic(...)` | 24 phases, or with `Same` 8 for each level |
+
+    Terms with the same multiplier, labels and period share knots. A random period places its phases
+    at the value where PyMC starts it. A multiplier or a group never steers the cuts, and beside
+    one, time steers them only if some term fades with it.
+
+    A new point may have any level, anywhere. If its leaf has no row of that level, the data are
+    solved once more with that level's knots handed down. `prior` carries every level in every
+    region; there, draws of an unseen level are independent between leaves.
 
     Examples
     --------
@@ -131,18 +171,18 @@ class MRA:
         self.cov_func = cov_func
         self._covariance = SolverCovariance(cov_func)
         self._layout = PartitionLayout(
-            knots,
-            leaf_size,
-            geometry,
-            time_dim,
-            neighbours,
-            knot_growth,
-            knot_scheme,
-            None if splits is None else tuple(splits),
-            prediction_sites,
-            shift,
-            None if space_dims is None else tuple(space_dims),
-            angle,
+            knots=knots,
+            leaf_size=leaf_size,
+            geometry=geometry,
+            time_dim=time_dim,
+            neighbours=neighbours,
+            knot_growth=knot_growth,
+            knot_scheme=knot_scheme,
+            splits=None if splits is None else tuple(splits),
+            prediction_sites=prediction_sites,
+            shift=shift,
+            space_dims=None if space_dims is None else tuple(space_dims),
+            angle=angle,
         )
         self._nodes = check_nodes(footprint_nodes)
         self._prediction_knots = check_prediction_knots(prediction_knots)
@@ -175,7 +215,9 @@ class MRA:
 
         The field and the coefficients are integrated out: exactly for Gaussian noise, and by
         expectation propagation for any other likelihood. `pm.compute_log_likelihood` gives each
-        datum's density given all the others, which is what `az.loo` needs.
+        datum's density given all the others, which is what `az.loo` needs. So does
+        `model.compile_logp(sum=False)`. Those terms do not add up to the joint density, which the
+        model and `pm.logp` use. That is minus infinity where the covariance cannot be factored.
 
         Parameters
         ----------
@@ -187,10 +229,12 @@ class MRA:
             For Gaussian data, the noise's sd: one, or one for each row.
         likelihood
             In place of `sigma`, a function from f to an unnamed PyMC distribution with a value
-            for each row. It may use the model's other variables.
+            for each row. It may use the model's other variables, but only that row's value of f.
+            Where a parameter moves the edge of the support, its gradient comes from differences.
         covariates, coefficient_sd
             A matrix with a row for each location. Its coefficients are independent
-            N(0, `coefficient_sd`²), with one sd or one for each, known or random.
+            N(0, `coefficient_sd`²), with one sd or one for each, known or random. Confounded
+            columns are allowed.
         jitter
             Added to the variance of Gaussian noise.
         footprint
@@ -290,10 +334,8 @@ class MRA:
         solver, mean = self._build(X, footprint, everywhere=True), self.mean_func(as_tensor(X))
         guided = guess is not None or guess_sd is not None
         guide = check_guess(guess, guess_sd, solver.size) if guided else ()
-        basis, parameters = (
-            MRABasis(solver, self.kernel),
-            while_unchanged(self.kernel_parameters, X=X),
-        )
+        basis = MRABasis(solver, self.kernel)
+        parameters = while_unchanged(self.kernel_parameters, X=X)
         weights = pm.Normal(f"{name}_weights", shape=solver.site_count)
         if guided:
             field, weights = guided_field(name, basis, parameters, weights, mean, *guide)
@@ -367,7 +409,7 @@ class MRA:
         law, mean, inputs = self._at(Xnew, pred_noise, covariates, sigma, footprint)
         mean, *inputs = _evaluate([mean, *inputs], point, model)
         points = len(law.footprints.weights if law.footprints else mean)
-        if not diag and points > 20_000:
+        if not diag and points > _MOST_POINTS_IN_A_COVARIANCE:
             raise ValueError(
                 f"The covariance of {points:,} points is too large. Use diag=True for their "
                 "variances, or gp.conditional for joint draws."

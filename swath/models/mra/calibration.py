@@ -188,10 +188,8 @@ class Calibration:
         result: dict[str, np.ndarray] = {}
         codes = self.sensors.of(rows)
         for code in np.unique(codes):
-            own, at = (
-                [(weight, self._of(values, code)) for weight, values in mixture],
-                codes == code,
-            )
+            own = [(weight, self._of(values, code)) for weight, values in mixture]
+            at = codes == code
             part = self.inner.summary(rows[at], mean[at], variance[at], own, target, interval)
             for name, values in part.items():
                 result.setdefault(name, np.empty(len(rows)))[at] = values

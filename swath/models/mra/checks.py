@@ -7,7 +7,7 @@ from swath.data.checks import describe_rows
 from swath.data.rows import Rows
 from swath.errors import ConvergenceWarning, DataWarning, warn
 from swath.models.mra.hierarchy import MRAHierarchy
-from swath.models.mra.prediction import MRAPredictor
+from swath.models.mra.prediction import LEAST_VARIANCE, MRAPredictor
 from swath.solvers.cluster.context import locally
 from swath.solvers.mra.posterior import Posterior
 from swath.solvers.propagation.likelihood import BoundLikelihood
@@ -33,7 +33,7 @@ def warn_of_outliers(observed: Rows, posterior: Posterior) -> None:
     errors = (posterior.y - mean) / np.sqrt(variance)
     # Outliers inflate the fitted noise and move the level, so the other rows must set both.
     errors = np.abs(errors - np.median(errors))
-    typical = np.quantile(errors, 0.8) / 1.28
+    typical = np.quantile(errors, 0.8) / special.ndtri(0.9)  # the sd, if they were normal
     dominant = (errors > _LARGE * typical) & (errors**2 > _SHARE * np.sum(errors**2))
     gross = dominant | (errors > _GROSS * typical)
     # An outlier also spoils its neighbours' predictions, by less than its own.
@@ -70,7 +70,7 @@ def prediction_errors(predictor: MRAPredictor, rows: Rows) -> dict[str, float]:
     mean, variance = predictor.moments_on(own, rows, values)
     best_mean, best_variance = predictor.moments_on(hierarchy.solver_with(knots, 1), rows, values)
     # At a row that was measured without error, both variances are rounding.
-    floor = 1e-7 * hierarchy.kernel_at(values).variance
+    floor = LEAST_VARIANCE * hierarchy.kernel_at(values).variance
     in_sds = np.abs(mean - best_mean) / np.sqrt(best_variance + floor)
     widths = np.abs(np.sqrt((variance + floor) / (best_variance + floor)) - 1)
     return {
@@ -83,7 +83,8 @@ def prediction_errors(predictor: MRAPredictor, rows: Rows) -> dict[str, float]:
 
 def warn_of_coarseness(predictor: MRAPredictor, posterior: Posterior) -> None:
     """Judge the approximation by a finer one, at the fitted parameters."""
-    if len((hierarchy := predictor.hierarchy).X) > _MOST_ROWS_TO_JUDGE:
+    hierarchy = predictor.hierarchy
+    if len(hierarchy.X) > _MOST_ROWS_TO_JUDGE:
         return
     gain = likelihood_gain(predictor, posterior)
     most = _MOST_GAIN_IF_REFINED if hierarchy.prediction_knots else _MOST_GAIN

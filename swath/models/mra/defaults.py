@@ -28,6 +28,8 @@ IMAGES_KERNEL = (
 TRACK_KERNEL = "matern12(space) + matern12(space) * matern12(time)"
 _FEWEST_POINTS_IN_AN_IMAGE = 20
 
+_FEWEST_ROWS_TO_START_SMALL = 20_000
+_MOST_ROWS_WANTED_IN_RUNS, _MOST_ROWS_IN_PATCHES = 20_000, 40_000
 _RUNS, _SHORTEST_RUN = 3, 8
 
 #: The standard deviation of every default prior on the log scale.
@@ -119,11 +121,11 @@ def skew_prior() -> Default:
 
 def warm_start_runs(times: np.ndarray) -> np.ndarray | None:
     """A mask of a few runs of consecutive times, or None if the times or the rows are few."""
-    distinct = np.unique(times)
-    length = max(
-        _SHORTEST_RUN, min(len(times) // 10, 20_000) * len(distinct) // len(times) // _RUNS
-    )
-    if len(times) < 20_000 or len(distinct) <= 2 * _RUNS * length or not _in_images(times):
+    if len(times) < _FEWEST_ROWS_TO_START_SMALL or not _in_images(times):
+        return None
+    distinct, rows = np.unique(times), min(len(times) // 10, _MOST_ROWS_WANTED_IN_RUNS)
+    length = max(_SHORTEST_RUN, rows * len(distinct) // len(times) // _RUNS)
+    if len(distinct) <= 2 * _RUNS * length:
         return None
     firsts = (np.arange(_RUNS) * len(distinct)) // _RUNS + length
     return np.isin(times, distinct[np.add.outer(firsts, range(length))])
@@ -134,13 +136,13 @@ def warm_start_patches(xy: np.ndarray, geometry: str, count: int = 40) -> np.nda
 
     Whole patches keep the near pairs, which say most about the parameters; thinning would not.
     """
-    if len(xy) < 20_000:
+    if len(xy) < _FEWEST_ROWS_TO_START_SMALL:
         return None
     points = embed(xy, geometry)
     # The same patches in any row order, so that the order cannot change the estimates.
     order = np.lexsort(xy.T)
     centres = points[np.random.default_rng(0).choice(order, count, replace=False)]
-    size = min(len(xy) // 10, 40_000) // len(centres)
+    size = min(len(xy) // 10, _MOST_ROWS_IN_PATCHES) // len(centres)
     mask = np.zeros(len(xy), dtype=bool)
     mask[order[KDTree(points[order]).query(centres, size)[1]]] = True
     return mask

@@ -49,7 +49,7 @@ _GAUSSIAN_DRAWS, _DRAWS = (1024, 256, 128, 64), (512, 128, 64, 64)
 def fit(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: Any) -> xr.DataTree:
     with visiting({}) as visit:
         idata = _estimate(hierarchy, method, rng, **options)
-    if isinstance(hierarchy, StackHierarchy):  # its columns are made of the data themselves
+    if not hierarchy.has_evidence:
         for name in "log_evidence", "log_evidence_se":
             idata.attrs.pop(name, None)
             idata["posterior"].attrs.pop(name, None)
@@ -190,7 +190,8 @@ def predictor_of(hierarchy: MRAHierarchy, idata: xr.DataTree) -> MRAPredictor:
 def _check(predictor: MRAPredictor) -> None:
     measurement, observed = predictor.hierarchy.family, predictor.hierarchy.observed
     if isinstance(measurement, GaussianNoise | FamilyMeasurement):
-        warn_of_coarseness(predictor, posterior := predictor.at_the_centre())
+        posterior = predictor.at_the_centre()
+        warn_of_coarseness(predictor, posterior)
     if isinstance(measurement, GaussianNoise):
         warn_of_outliers(observed, posterior)
     elif isinstance(measurement, FamilyMeasurement) and measurement.data.family_name in SCALED:

@@ -120,6 +120,11 @@ class MRAHierarchy(Hierarchy):
         return False
 
     @property
+    def has_evidence(self) -> bool:
+        """Whether the density is that of the data, so that its integral can compare models."""
+        return True
+
+    @property
     def components(self) -> list[Component]:
         """The kernel's terms, and then the formula's groups."""
         return self.inputs.components

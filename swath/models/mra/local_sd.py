@@ -128,8 +128,10 @@ def surface_basis(xy: np.ndarray, geometry: str, earlier: Mapping[str, Any] | No
 
 def read_nonstationary(given: Any) -> tuple[str, ...] | None:
     """What the sds are to vary with, or None if the data are to decide."""
-    if given is None or isinstance(given, bool | np.bool_):
-        return None if given is None else ("space",) * bool(given)
+    if given is None:
+        return None
+    if isinstance(given, bool | np.bool_):
+        return ("space",) if given else ()
     names = [given] if isinstance(given, str) else given
     if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
         raise ValueError(

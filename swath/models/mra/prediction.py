@@ -46,7 +46,7 @@ _DRAWS_OF_WEIGHTS = 16
 # The noise variance of a row with no datum, as a multiple of the field's.
 _NO_INFORMATION = 1e8
 # Below this share of the field's variance, a predictive variance is lost in rounding.
-_LEAST_VARIANCE = 1e-7
+LEAST_VARIANCE = 1e-7
 # The data's own knots serve this far beyond them, as a share of their extent.
 _NARROW_MARGIN = 0.05
 
@@ -174,7 +174,7 @@ class MRAPredictor:
         values = self.medians()
         mean, variance = self.moments_on(self.hierarchy.solver, rows, values)
         finer_mean, finer_variance = self.moments_on(finer, rows, values)
-        floor = _LEAST_VARIANCE * self.hierarchy.kernel_at(values).variance
+        floor = LEAST_VARIANCE * self.hierarchy.kernel_at(values).variance
         factor = np.sqrt((finer_variance + floor) / (variance + floor))
         return Gain(factor, finer_mean - factor * mean)
 

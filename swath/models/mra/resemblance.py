@@ -183,12 +183,14 @@ class Resemblance:
         """Images count by how much of them was seen."""
         loadings = np.column_stack([self.factors.levels, self.factors.loadings])
         seasons, weights = self._seasons(self.times), np.isfinite(self.values).mean(axis=1)
-        weighted = seasons.T * (weights := weights / weights.sum())
+        weights /= weights.sum()
+        weighted = seasons.T * weights
         # The ridge keeps the curve tame in a season with no images.
         ridge = np.diag(np.append(0.0, np.full(seasons.shape[1] - 1, 0.002)))
         curve = np.linalg.solve(weighted @ seasons + ridge, weighted @ loadings)
         residuals = loadings - seasons @ curve
-        cov = residuals.T * weights @ residuals / max(1 - seasons.shape[1] * weights @ weights, 0.2)
+        unfitted_share = max(1 - seasons.shape[1] * weights @ weights, 0.2)
+        cov = residuals.T * weights @ residuals / unfitted_share
         cov[0, 1:] = cov[1:, 0] = 0.0
         return curve, np.linalg.cholesky(cov + self._tiny * np.eye(len(cov)))
 

@@ -74,7 +74,8 @@ def mra_hierarchy(
     if nonstationary is None:
         is_plain = gaussian and not (calibration or observed.shapes or time)
         is_open = is_plain and kernel is None and not fixes
-        nonstationary = ["space"] * (is_open and shows_variation(rough, model.design, geometry))
+        varies = is_open and shows_variation(rough, model.design, geometry)
+        nonstationary = ["space"] if varies else []
 
     own = parse_kernel(text, bool(time), model.layout.formula.groups)
     own = [each.skewed() for each in own] if skewed else own

@@ -132,6 +132,11 @@ class StackHierarchy(MRAHierarchy):
     def integrated_out(self) -> str:
         return "the fields, the loadings and the coefficients"
 
+    @property
+    def has_evidence(self) -> bool:
+        """The columns are made of the data themselves."""
+        return False
+
     def parameters_at(self, values: Mapping[str, Any]) -> StackParameters:
         """As the solver takes them."""
         prior = LoadingPrior.of(np.array(self._loading_numbers(values), dtype=float))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,13 @@ class _Cells:
         return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0).reshape(shape)
 
 
+class PatternPlan(NamedTuple):
+    """How many patterns to learn, and from which cells."""
+
+    patterns: int
+    cells: _Cells
+
+
 def _obstacles(model: Fittable, measurement: Measurement, settings: Mapping[str, Any]) -> list[str]:
     """What the model has that learned patterns cannot go with."""
     terms = parse_kernel(settings["kernel"], has_time=True) if settings["kernel"] else []
@@ -88,16 +95,16 @@ def _obstacles(model: Fittable, measurement: Measurement, settings: Mapping[str,
     return [name for name, is_there in found.items() if is_there]
 
 
-def pattern_count(
+def plan_patterns(
     model: Fittable,
     measurement: Measurement,
     priors: Mapping[str, Any] | None,
     patterns: int | None,
     settings: Mapping[str, Any],
-) -> int:
-    """How many patterns to learn: as asked, or some if the data are a stack and nothing is set."""
+) -> PatternPlan | None:
+    """Patterns are learned as asked, or if the data are a stack and nothing else is set."""
     if patterns is not None and not whole_number("patterns", patterns, least=0):
-        return 0
+        return None
     in_the_way = _obstacles(model, measurement, settings)
     if patterns and in_the_way:
         raise ValueError(
@@ -107,10 +114,11 @@ def pattern_count(
     known = {"coefficients", "noise_sd", *STACK_PARAMETERS}
     is_open = settings["kernel"] is None and known.issuperset(priors or ())
     if patterns is None and (in_the_way or not is_open):
-        return 0
+        return None
     cells = _Cells.of(model)
     if patterns is None:
-        return _default_count(model, cells)
+        count = _default_count(model, cells)
+        return PatternPlan(count, cells) if count else None
     times, places = len(cells.times), len(cells.places)
     if not cells.are_a_stack or 2 * patterns > min(times, places // 10):
         raise ValueError(
@@ -118,7 +126,7 @@ def pattern_count(
             f"same {20 * patterns} places or more. These data have {places:,} places, each seen at "
             f"{cells.visits:.1f} of {times:,} times on average. Give fewer patterns, or 0."
         )
-    return patterns
+    return PatternPlan(patterns, cells)
 
 
 def _default_count(model: Fittable, cells: _Cells) -> int:
@@ -133,7 +141,7 @@ def stack_hierarchy(
     model: Fittable,
     noise: Any,
     priors: Mapping[str, Any] | None,
-    count: int,
+    plan: PatternPlan,
     learned: Mapping[str, Any] | None,
     settings: Mapping[str, Any],
 ) -> StackHierarchy:
@@ -142,10 +150,10 @@ def stack_hierarchy(
     trend, known = defaults.least_squares(observed, model.design), priors.get("coefficients")
     if is_fixed(known):
         trend = gaussian_prior("coefficients", known, len(trend))[0]
-    cells, are_days = _Cells.of(model), is_dates(observed.frame[time])
+    cells, are_days = plan.cells, is_dates(observed.frame[time])
     points = embed(cells.places, model.geometry)
     values = cells.matrix(observed.y - observed.design @ trend)
-    resemblance = Resemblance.learn(cells.times, points, values, count, are_days, learned)
+    resemblance = Resemblance.learn(cells.times, points, values, plan.patterns, are_days, learned)
 
     by_place = np.empty((len(points), len(trend)))
     by_place[cells.place] = observed.design

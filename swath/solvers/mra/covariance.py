@@ -135,11 +135,8 @@ def _multiply(
     count, last = 0, a.shape[0] - 1
     for i in range(rows[0], rows[1]):
         first = i if part else 0
-        x, numbers, value = (
-            by_row[int(a[last, i])],
-            line(b, last, first),
-            line(pairs, _VALUE, count),
-        )
+        x = by_row[int(a[last, i])]
+        numbers, value = line(b, last, first), line(pairs, _VALUE, count)
         for j in range(b.shape[1] - first):
             value[j] *= x * by_row[np.uint64(numbers[j])]
         count += b.shape[1] - first

@@ -18,6 +18,7 @@ from swath.solvers.mra.kernel import ChartedKernel
 # More new points than this in one leaf are drawn through a tree of their own.
 JOINTLY = 400
 _ON_CUT, _ANYWHERE, _INHERITED = 96, 32, 256
+_POINTS_AT_ONCE = 4096
 
 
 def covariance(kernel: ChartedKernel, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -48,12 +49,9 @@ class Front:
     def read(cls, kernel: ChartedKernel, tree: Tree, node: int, tape: np.ndarray) -> "Front":
         """The factors of one of a block's regions."""
         inherited, own, left, start = tree.table[node, [INHERITED, OWN, LEFT, TAPE]].tolist()
+        size, knots = inherited + own, own if left >= 0 else 0
         views = []
-        for shape in (
-            (inherited + own,) * 2,
-            (own, inherited + tree.extras),
-            (own * (left >= 0),) * 2,
-        ):
+        for shape in (size, size), (own, inherited + tree.extras), (knots, knots):
             views.append(tape[start : start + shape[0] * shape[1]].reshape(shape))
             start += views[-1].size
         return cls(kernel, tree, node, *views)
@@ -97,8 +95,8 @@ class Front:
 
     def pieces(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """g for a bounded number of points at a time."""
-        for start in range(0, points.shape[1], 4096):
-            part = slice(start, start + 4096)
+        for start in range(0, points.shape[1], _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
             yield part, self.whiten(points[:, part])
 
     def remainder(self, points: np.ndarray, g: np.ndarray) -> np.ndarray:

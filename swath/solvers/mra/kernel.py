@@ -161,11 +161,13 @@ class Kernel:
             dims = {d for f in term.factors if not f.period for d in f.dims} - set(labels)
             # An effect with one value for each level is exact on knots of its own.
             lasts = at_places and bool(dims) and not (labels or cycles or chart.time in dims)
-            key = term.multiplier, labels, cycles, bool(dims or not (labels or cycles)), lasts
+            is_a_field = bool(dims) or not (labels or cycles)
+            key = term.multiplier, labels, cycles, is_a_field, lasts
             known = found.get(key, Layer((), term.multiplier, labels, (), cycles, lasts))
             spanned = tuple(sorted({*known.dims, *dims}))
             found[key] = replace(known, terms=(*known.terms, number), dims=spanned)
-        return () if list(found) == [(None, (), (), True, False)] else tuple(found.values())
+        ordinary = None, (), (), True, False
+        return () if list(found) == [ordinary] else tuple(found.values())
 
 
 class ChartedKernel:
@@ -196,8 +198,9 @@ class ChartedKernel:
         total = self.variance + weights.sum() + periods.sum() + multipliers.sum()
         in_range = (variances >= 0).all() and periods.all() and (np.abs(self.skews) < 1).all()
         self.valid = bool(np.isfinite(total) and in_range)
-        rows = {column: row for row, column in enumerate(kernel.multipliers)}
-        moving = [rows.get(t.multiplier if t.scale is None else t.scale, -1) for t in kernel.terms]  # type: ignore[arg-type]
+        rows: dict[int | None, int] = {column: row for row, column in enumerate(kernel.multipliers)}
+        columns = [term.multiplier if term.scale is None else term.scale for term in kernel.terms]
+        moving = [rows.get(column, -1) for column in columns]
         self.table = KernelTable(
             np.maximum(variances, _VANISHED) if chart.layers else variances,
             np.cumsum([0] + [len(term.factors) for term in kernel.terms], dtype=np.int64),

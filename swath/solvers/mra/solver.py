@@ -68,10 +68,8 @@ class MRASolver:
         kernel: Kernel | None = None,
         everywhere: bool = False,
     ) -> None:
-        layout, find_layers = (
-            layout or PartitionLayout(),
-            kernel.layers if kernel else lambda *_: (),
-        )
+        layout = layout or PartitionLayout()
+        find_layers = kernel.layers if kernel else lambda *_: ()
         nodes = node_locations(X, footprints, layout)
         rows = np.arange(len(nodes)) if footprints is None else footprints.owners
         scales = kernel.scales if kernel else ()

@@ -156,10 +156,8 @@ def matrix(typing: Any, buffer: Any, start: Any, rows: Any, columns: Any) -> Any
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
         source = context.make_array(signature.args[0])(context, builder, args[0])
         view = context.make_array(result)(context, builder)
-        data, strides = (
-            builder.gep(source.data, [args[1]]),
-            [builder.mul(args[3], _INT(8)), _INT(8)],
-        )
+        data = builder.gep(source.data, [args[1]])
+        strides = [builder.mul(args[3], _INT(8)), _INT(8)]
         context.populate_array(
             view, data=data, shape=args[2:], strides=strides, itemsize=8, meminfo=None
         )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from swath.solvers.threads import map_threads
+from swath.solvers.threads import map_threads, row_blocks
 
 _ROWS_AT_ONCE = 8192
 
@@ -47,15 +47,14 @@ class BoundLikelihood:
         """For all the rows, on all the threads. With `score`, data have a gradient of zero."""
         by_row, terms = self.likelihood.by_row, np.empty((3, len(mean)))
 
-        def block(start: int) -> Sequence[np.ndarray | None]:
-            rows = slice(start, start + _ROWS_AT_ONCE)
+        def block(rows: slice) -> Sequence[np.ndarray | None]:
             inputs = [x[rows] if own else x for x, own in zip(self.inputs, by_row, strict=True)]
             with np.errstate(all="ignore"):
                 tilt = self.likelihood.tilt(inputs, mean[rows], variance[rows], score)
             terms[:, rows] = tilt[:3]
             return tilt.scores
 
-        blocks = map_threads(block, range(0, len(mean), _ROWS_AT_ONCE))
+        blocks = map_threads(block, row_blocks(len(mean), _ROWS_AT_ONCE))
         scores = []
         for index, parts in enumerate(zip(*blocks, strict=True)):
             if parts[0] is None:

@@ -85,9 +85,8 @@ class StackSolver:
         def image(rows: np.ndarray) -> tuple[float, Image]:
             placed = rows_of(rows)
             used = np.flatnonzero(placed.shared.any(axis=0) | ~is_flat)
-            return placed.time, Image(
-                rows, used, MRASolver(placed.xy, layout, placed.columns(used), 1.0)
-            )
+            solver = MRASolver(placed.xy, layout, placed.columns(used), 1.0)
+            return placed.time, Image(rows, used, solver)
 
         times, images = zip(*map_threads(image, members), strict=True)
         return cls(np.array(times), images, len(is_flat))
@@ -145,12 +144,8 @@ class StackPosterior:
         noise_variance: np.ndarray,
         keep: bool = True,
     ) -> None:
-        self.solver, self.parameters, self.y, self.noise_variance = (
-            solver,
-            parameters,
-            y,
-            noise_variance,
-        )
+        self.solver, self.parameters = solver, parameters
+        self.y, self.noise_variance = y, noise_variance
 
         def alone(index: int) -> Posterior:
             image, kernel = solver.images[index], parameters.kernel_times(parameters.scales[index])
