@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.12 python3.13 python3.14 python; d
 	&& { echo $$name; exit; }; done; echo python3)
 BIN := .venv/bin
 
-.PHONY: demo test lint install data docs notebooks
+.PHONY: demo test lint install data docs notebooks notebooks-quick
 
 demo: .venv/installed
 	$(BIN)/swath demo
@@ -23,14 +23,18 @@ lint: .venv/installed-dev
 data: .venv/installed-replications
 	$(BIN)/python paper_replications/fetch_data.py
 
+# Writes the manual to site/, where index.html opens from disk.
 docs: .venv/installed-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Runs each notebook and stores its outputs. For just one: make notebooks NOTEBOOKS=notebooks/rain.ipynb
-NOTEBOOKS ?= $(wildcard notebooks/*.ipynb)
-notebooks: .venv/installed-notebooks
-	$(BIN)/jupyter-nbconvert --to notebook --execute --inplace \
-		--ExecutePreprocessor.record_timing=False $(NOTEBOOKS)
+notebooks: .venv/installed-notebooks .venv/installed-replications
+	$(BIN)/python paper_replications/fetch_data.py alboran_sst county_homicides modis_cloud_splits
+	$(BIN)/python notebooks/run.py $(NOTEBOOKS)
+
+# Checks that they run, on simulated stand-ins for those data sets. It stores nothing.
+notebooks-quick: .venv/installed-notebooks
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python notebooks/run.py --quick --jobs 2 $(NOTEBOOKS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null || { \
