@@ -13,6 +13,8 @@ validation:
 exclude_docs: tools/
 hooks:
   - docs/tools/commands.py
+  - docs/tools/notebooks.py
+watch: [notebooks, swath]
 
 theme:
   name: material
@@ -26,9 +28,12 @@ theme:
   features:
     - content.code.copy
     - navigation.footer
+    - navigation.sections
     - navigation.tabs
     - search.highlight
 extra_css: [style.css]
+extra:
+  polyfills: [iframe-worker.js]
 
 markdown_extensions:
   - admonition
@@ -42,6 +47,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline
   - autorefs
   - mkdocstrings:
       handlers:
@@ -62,31 +68,49 @@ plugins:
             show_source: false
 
 nav:
-  - Home: index.md
-  - Choosing: choosing.md
-  - Models:
-      - Gaussian fields: mra.md
-      - Stacks and long records: stacks.md
-      - Counts and other families: families.md
-      - Footprints and fusion: footprints.md
-      - Spatial random effects: sre.md
-      - Cloud: cloud.md
-      - Mass-balanced tree: tree.md
-      - Rain: rain.md
-  - Blocks:
-      - Gaussian processes: gp.md
-      - Low-rank blocks: blocks.md
+  - Start:
+      - Home: index.md
+      - notebooks/getting_started.md
+      - choosing.md
+  - Examples:
+      - gallery.md
+      - A stack of images: notebooks/image_stack.md
+      - Counts and binary data: notebooks/counts_and_binary.md
+      - Fusion: notebooks/fusion.md
+      - Terrain and regions: notebooks/gap_filling.md
+      - Your own PyMC model: notebooks/own_model.md
+      - Cloud fraction: notebooks/clouds.md
+      - Rain: notebooks/rain.md
+      - Global grids: notebooks/global_grids.md
+      - EHM against BHM: notebooks/ehm_against_bhm.md
   - Guides:
-      - Interface: interface.md
-      - Inference: inference.md
-      - Working with PyMC: pymc.md
-      - Validation: validation.md
-      - Files: files.md
-      - Saved fits: saved-fits.md
-      - Command line: cli.md
-      - Scaling: scaling.md
-      - Dask: dask.md
-      - Troubleshooting: troubleshooting.md
+      - Everyday use:
+          - Interface: interface.md
+          - Files: files.md
+          - Validation: validation.md
+          - Saved fits: saved-fits.md
+          - Command line: cli.md
+          - Troubleshooting: troubleshooting.md
+      - Going further:
+          - Inference: inference.md
+          - Working with PyMC: pymc.md
+          - Scaling: scaling.md
+          - Dask: dask.md
+          - Architecture: architecture.md
+  - Models:
+      - MRAModel:
+          - Gaussian fields: mra.md
+          - Stacks and long records: stacks.md
+          - Counts and other families: families.md
+          - Footprints and fusion: footprints.md
+      - Other models:
+          - Spatial random effects: sre.md
+          - Cloud: cloud.md
+          - Mass-balanced tree: tree.md
+          - Rain: rain.md
+      - Your own model:
+          - Gaussian processes: gp.md
+          - Blocks: blocks.md
   - API reference:
       - Every model: reference/models.md
       - MRAModel: reference/mra.md
@@ -107,4 +131,3 @@ nav:
       - Calibration: calibration.md
       - Replications: replications.md
       - Data sets: data.md
-  - Architecture: architecture.md

@@ -9,6 +9,7 @@ from typing import Any
 
 import griffe
 
+_USUAL_SECTIONS = ("Parameters", "Attributes", "Returns", "Raises", "Notes", "Examples")
 _SECTION = re.compile(r"^(\w.*)\n-{3,}\n", re.MULTILINE)
 # An unindented line of names, and directly under it their indented description.
 _ENTRY = re.compile(r"^(\S.*)\n    (?=\S)", re.MULTILINE)
@@ -34,16 +35,23 @@ def as_markdown(docstring: str) -> str:
 
 
 def _outside_fences(text: str) -> str:
-    text = _SECTION.sub(r"\1\n{ .docstring-section }\n\n", text)
+    text = _SECTION.sub(_title, text)
     text = _ENTRY.sub(_definition, text)
     text = _SESSION.sub(r"```pycon\n\g<0>```\n", text)
     text = _PAGE.sub(r"[the manual](../\1.md\2)", text)
     return _PUBLIC_NAME.sub(r'<autoref identifier="\1" optional><code>\1</code></autoref>', text)
 
 
+def _title(section: re.Match[str]) -> str:
+    """A topic is a heading, but the usual sections would only crowd the table of contents."""
+    if section[1] in _USUAL_SECTIONS:
+        return f"{section[1]}\n{{ .docstring-section }}\n\n"
+    return f"# {section[1]}\n\n"
+
+
 def _definition(entry: re.Match[str]) -> str:
     term = entry[1]
-    if re.fullmatch(r'[\w*"]+(, [\w*"]+)*', term):
+    if re.fullmatch(r"[^\s`]+(, [^\s`]+)*", term):
         term = ", ".join(f"`{name}`" for name in term.split(", "))
     elif term.startswith((">>>", "...", "- ")) or term.endswith(":"):
         return entry[0]
