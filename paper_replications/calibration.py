@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the five models, and the coverage of their intervals.
+"""Simulation-based calibration of the models, and the coverage of their intervals.
 
 Replicates go round the models in turn and are logged as they finish, so the run can be stopped at
 any time and resumed. Delete the log after changing swath or a study. docs/calibration.md has the
@@ -8,6 +8,7 @@ method and the results.
 import argparse
 import json
 from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import Path
 
 import pandas as pd
@@ -16,36 +17,43 @@ from calibration_studies.plot import rank_figure
 from calibration_studies.replicate import replicate
 
 ROOT = Path(__file__).resolve().parents[1]
-COLUMNS = ["model", "replicate", "n", "method", "coverage", "width", "ranks", "error", "warnings"]
+METHODS = ["ehm", "inla", "bhm"]
+KEYS = ["model", "method", "replicate"]
+MEASURES = ["n", "reruns", "converged", "ess", "coverage", "width", "ranks", "error", "warnings"]
 
 
 def read_log(log: Path) -> pd.DataFrame:
-    """A row for each fit. A line of the log holds all the fits of one replicate."""
+    """A row for each fit, in the order of the studies and of their runs."""
     lines = log.read_text().splitlines() if log.exists() else []
-    fits = [fit for line in lines for fit in json.loads(line)]
-    return pd.DataFrame(fits, columns=[*COLUMNS, "seconds"])
+    order = [(name, each.label) for name, study in STUDIES.items() for each in study.runs]
+    fits = sorted(
+        map(json.loads, lines),
+        key=lambda fit: (order.index((fit["model"], fit["method"])), fit["replicate"]),
+    )
+    return pd.DataFrame(fits, columns=[*KEYS, *MEASURES, "seconds"])
 
 
-def run(log: Path, models: Sequence[str], replicates: int) -> None:
-    """Add to the log whichever of the first `replicates` it lacks."""
-    logged = read_log(log)
-    done = set(zip(logged["model"], logged["replicate"], strict=True))
+def run(log: Path, models: Sequence[str], methods: Sequence[str], replicates: int | None) -> None:
+    """Add to the log whichever fits it lacks. Without `replicates`, each run has its own number."""
+    done = set(read_log(log)[KEYS].itertuples(index=False, name=None))
+    wanted = [
+        (number, model, each)
+        for model in models
+        for each in STUDIES[model].runs
+        for number in range(each.replicates if replicates is None else replicates)
+        if each.method in methods and (model, each.label, number) not in done
+    ]
     log.parent.mkdir(parents=True, exist_ok=True)
-    for number in range(replicates):
-        for model in models:
-            if (model, number) not in done:
-                fits = replicate(model, number)
-                with log.open("a") as file:
-                    print(json.dumps(fits), file=file)
-                print(f"{model} {number}: {sum(fit['seconds'] for fit in fits):.1f} s", flush=True)
+    for number, model, each in sorted(wanted, key=itemgetter(0)):
+        fit = replicate(model, number, each)
+        with log.open("a") as file:
+            print(json.dumps(fit), file=file)
+        print(f"{model} {number}, {each.label}: {fit['seconds']:.1f} s", flush=True)
 
 
 def report(log: Path, results: Path, images: Path) -> None:
     """Write the three tables and the rank plots, from everything in the log."""
     fits = read_log(log)
-    fits = pd.concat(
-        fits[fits["model"] == model].sort_values("n", kind="stable") for model in STUDIES
-    )
     made = {"fits": tables.fit_table, "coverage": tables.coverage_table, "ranks": tables.rank_table}
     for name, make in made.items():
         table = make(fits)
@@ -57,11 +65,12 @@ def report(log: Path, results: Path, images: Path) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--replicates", type=int, default=51, help="of each model; 0 only reports")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--replicates", type=int, help="in place of each run's; 0 only reports")
     parser.add_argument("--log", type=Path, default=ROOT / "build" / "calibration.jsonl")
     parser.add_argument("--out", type=Path, help="a folder, in place of the committed results")
     options = parser.parse_args(arguments)
-    run(options.log, options.models, options.replicates)
+    run(options.log, options.models, options.methods, options.replicates)
     if not options.log.exists():
         parser.error(f"There is no log at {options.log} to report on. Raise --replicates.")
     if options.out:

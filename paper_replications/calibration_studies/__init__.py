@@ -1,12 +1,17 @@
-"""Simulation-based calibration (Talts and others, 2018) of the five models.
+"""Simulation-based calibration (Talts and others, 2018) of the models.
 
 Each study draws a truth from fixed priors, and data from that truth, in NumPy alone.
 """
 
-from calibration_studies import mra, rain, random_effects, tree
+from calibration_studies import footprints, mra, nonstationary, rain, random_effects, tree
 
 STUDIES = {
-    "mra": mra.STUDY,
+    "mra": mra.GAUSSIAN,
+    "bernoulli": mra.BERNOULLI,
+    "poisson": mra.POISSON,
+    "gamma": mra.GAMMA,
+    "nonstationary": nonstationary.STUDY,
+    "footprints": footprints.STUDY,
     "sre": random_effects.POISSON,
     "cloud": random_effects.CLOUD,
     "tree": tree.STUDY,

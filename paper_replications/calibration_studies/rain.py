@@ -11,7 +11,7 @@ from scipy.special import ndtr
 import swath
 from calibration_studies import study
 from calibration_studies.random_effects import lattice
-from calibration_studies.study import Prior, Study, World, about
+from calibration_studies.study import MANY, Prior, Run, Study, World, about
 
 KNOTS = lattice(3)
 MEAN_TERMS, MAX_TERMS = 2.0, 6
@@ -91,5 +91,8 @@ STUDY = Study(
         max_terms=MAX_TERMS,
     ),
     sizes=(30, 120, 480),
-    methods={"ehm": {"tune": 200, "draws": 300}, "bhm": {"chains": 1, "tune": 300, "draws": 600}},
+    runs=[
+        Run("bhm", MANY, {"chains": 2, "tune": 200, "draws": 400, "max_draws": 16_000}),
+        *study.plug_ins(tune=200, draws=400),
+    ],
 )

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import swath
 from calibration_studies import study
-from calibration_studies.study import Prior, Study, World, about
+from calibration_studies.study import MANY, Prior, Run, Study, World, about
 
 CELLS_PER_SIDE = (2, 4)
 POISSON_PRIORS = {
@@ -70,22 +70,22 @@ _SHARED = {
     "coords": study.COORDS,
     "basis": swath.bisquare_basis(_SQUARE, CELLS_PER_SIDE, margin=False),
 }
-_METHODS = {
-    "ehm": {"draws": 300},
-    "inla": {"draws": 300},
-    "bhm": {"chains": 1, "tune": 220, "draws": 380},
-}
+_RUNS = [
+    Run("inla", MANY, {"draws": 400}),
+    Run("bhm", MANY, {"chains": 2, "tune": 150, "draws": 400}),
+    *study.plug_ins(draws=400),
+]
 POISSON = Study(
     POISSON_PRIORS,
     simulate_counts,
     partial(swath.SREModel, "value ~ x", family="poisson", **_SHARED),
     sizes=(30, 120, 480),
-    methods=_METHODS,
+    runs=_RUNS,
 )
 CLOUD = Study(
     CLOUD_PRIORS,
     simulate_mask,
     partial(swath.CloudModel, "value ~ x", **_SHARED),
     sizes=(100, 400, 1600),
-    methods=_METHODS,
+    runs=_RUNS,
 )

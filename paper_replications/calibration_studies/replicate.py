@@ -1,8 +1,9 @@
-"""One replicate: simulate a world, fit it by every method, and keep a few numbers of each fit."""
+"""One replicate: simulate a world, fit it until the checks pass, and keep a few numbers."""
 
 import time
 import warnings
 import zlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,49 +12,65 @@ from scipy.stats import rankdata
 
 from calibration_studies import STUDIES
 from calibration_studies.ranks import fractional_rank, thinned
-from calibration_studies.study import COORDS, Study, World
+from calibration_studies.study import COORDS, Run, Study, World
 
 LEVEL = 0.95
-JOINT_DRAWS = 60
+JOINT_DRAWS = 40
 OBSERVED_PLACES = 20
+MOST_RERUNS = 3
 
 
-def replicate(name: str, number: int) -> list[dict[str, Any]]:
-    """A record for each fit. The number sets the seed, and takes the sizes in turn."""
-    study = STUDIES[name]
-    n = study.sizes[number % len(study.sizes)]
-    rng = np.random.default_rng([zlib.crc32(name.encode()), number])
-    world = study.simulate(n, rng)
-    true_priors = {key: prior.dist() for key, prior in study.priors.items()}
-    fits = {"ehm, default priors": ("ehm", None)} | {m: (m, true_priors) for m in study.methods}
-    return [
-        {"model": name, "replicate": number, "n": n, "method": label}
-        | _measure(study, world, method, priors, own)
-        for (label, (method, priors)), own in zip(fits.items(), rng.spawn(len(fits)), strict=True)
-    ]
-
-
-def _measure(
-    study: Study, world: World, method: str, priors: Any, rng: np.random.Generator
-) -> dict[str, Any]:
-    started, record = time.process_time(), {}
-    options = {"random_seed": rng, "progressbar": False, "threads": 1, **study.methods[method]}
+def replicate(name: str, number: int, run: Run) -> dict[str, Any]:
+    """The record of one fit. The number sets the world's seed, and takes the sizes in turn."""
+    started, study = time.process_time(), STUDIES[name]
+    n, seed = study.sizes[number % len(study.sizes)], [zlib.crc32(name.encode()), number]
+    world = study.simulate(n, np.random.default_rng(seed))
+    rng = np.random.default_rng([*seed, zlib.crc32(run.label.encode())])
+    record: dict[str, Any] = {"model": name, "replicate": number, "n": n, "method": run.label}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            model = study.model(world.data.drop(columns="latent"), priors=priors)
-            fit = model.fit(method, **options)
+            for reruns, options in enumerate(_ever_longer(run.options)):
+                caught.clear()
+                fit = _fit(study, world, run, options, rng)
+                record |= {"reruns": reruns, "converged": fit.converged}
+                if fit.converged:
+                    break
             record |= _intervals(fit, world.new)
-            if method != "ehm":
-                record["ranks"] = _ranks(fit, world, rng)
+            if run.method != "ehm":
+                record |= {"ess": float(fit.idata.attrs["ess"]), "ranks": _ranks(fit, world, rng)}
         except Exception as error:  # a failure is a result, which the report counts
             record["error"] = f"{type(error).__name__}: {error}"
     record["warnings"] = sorted({f"{each.category.__name__}: {each.message}" for each in caught})
     return record | {"seconds": time.process_time() - started}
 
 
+def _ever_longer(options: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """The options, and then twice as many draws each time, unless the sampler goes on by itself."""
+    yield options
+    if "draws" in options and "max_draws" not in options:
+        lengths = options.keys() & {"draws", "tune"}
+        for reruns in range(1, MOST_RERUNS + 1):
+            yield {**options, **{name: options[name] * 2**reruns for name in lengths}}
+
+
+def _fit(
+    study: Study, world: World, run: Run, options: Mapping[str, Any], rng: np.random.Generator
+) -> Any:
+    priors = {name: prior.dist() for name, prior in study.priors.items()}
+    model = study.model(
+        world.data.drop(columns="latent"), priors=priors if run.true_priors else None
+    )
+    return model.fit(run.method, random_seed=rng, progressbar=False, threads=1, **options)
+
+
+def _located(places: pd.DataFrame) -> pd.DataFrame:
+    """Where the rows are, without what is true or was seen there."""
+    return places.filter([*COORDS, "diameter"])
+
+
 def _intervals(fit: Any, new: pd.DataFrame) -> dict[str, float]:
-    predicted = fit.predict(new[list(COORDS)], target="latent", interval=LEVEL)
+    predicted = fit.predict(_located(new), target="latent", interval=LEVEL)
     lower, upper, truth = predicted["lower"].values, predicted["upper"].values, new["latent"].values
     return {
         "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
@@ -62,18 +79,18 @@ def _intervals(fit: Any, new: pd.DataFrame) -> dict[str, float]:
 
 
 def _ranks(fit: Any, world: World, rng: np.random.Generator) -> dict[str, float]:
-    pairs = {}
+    posterior, pairs = fit.idata["posterior"], {}
     for name, values in world.parameters.items():
-        chains = fit.idata["posterior"][name].values.reshape(-1, np.size(values)).T
+        chains = posterior[name].values.reshape(-1, np.size(values)).T
         for at, (value, chain) in enumerate(zip(np.ravel(values), chains, strict=True)):
             if not np.isnan(value):
-                pairs[f"{name}[{at}]" if np.ndim(values) else name] = value, chain
+                pairs[f"{name}[{at}]" if np.size(values) > 1 else name] = value, chain
+    for name, (value, function) in world.derived.items():
+        pairs[name] = value, np.ravel(function(posterior))
 
     seen = world.data[:OBSERVED_PLACES]
     places = pd.concat([seen, world.new])
-    draws = fit.draws(
-        places[list(COORDS)], draws=JOINT_DRAWS, target="latent", random_seed=rng
-    ).values
+    draws = fit.draws(_located(places), draws=JOINT_DRAWS, target="latent", random_seed=rng).values
     true, drawn = (_field_summaries(f, seen["value"]) for f in (places["latent"].values, draws))
     pairs |= {name: (true[name], drawn[name]) for name in true}
     return {k: fractional_rank(value, thinned(chain), rng) for k, (value, chain) in pairs.items()}

@@ -1,7 +1,7 @@
-"""What the five studies have in common."""
+"""What the studies have in common."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,11 @@ import pandas as pd
 import pymc as pm
 
 NEW_PLACES = 200
+#: Numbers of replicates.
+MANY, FEW = 200, 51
+#: Importance sampling takes further rounds until half of its draws are effective.
+INLA = {"draws": 200}
+NUTS = {"chains": 2, "tune": 60, "draws": 160}
 COORDS = ("x", "y")
 _IN_PYMC = {"normal": pm.Normal, "lognormal": pm.LogNormal, "beta": pm.Beta}
 
@@ -38,23 +43,44 @@ def about(median: float, size: int | None = None, log_sd: float = 0.7) -> Prior:
 class World:
     """One simulation. `data` has the response `value`, and both tables have the true `latent`.
 
-    A NaN in `parameters` marks a value that the model fixes.
+    `parameters` are ranked, but for a NaN, which marks a value that the model fixes. `derived` has
+    further quantities to rank: each one's truth, and the function that gives it from a posterior.
     """
 
     parameters: Mapping[str, Any]
     data: pd.DataFrame
     new: pd.DataFrame
+    derived: Mapping[str, tuple[float, Callable[[Any], np.ndarray]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A way to fit the first `replicates` of a study's worlds."""
+
+    method: str
+    replicates: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+    true_priors: bool = True
+
+    @property
+    def label(self) -> str:
+        return self.method if self.true_priors else f"{self.method}, default priors"
 
 
 @dataclass(frozen=True)
 class Study:
-    """`model` takes the data and `priors=`. `methods` holds each method's options."""
+    """`model` takes the data and `priors=`. The first of the `runs` is the one compared with."""
 
     priors: Mapping[str, Prior]
     simulate: Callable[[int, np.random.Generator], World]
     model: Callable[..., Any]
-    sizes: tuple[int, int, int]
-    methods: Mapping[str, Mapping[str, Any]]
+    sizes: tuple[int, ...]
+    runs: Sequence[Run]
+
+
+def plug_ins(**options: Any) -> list[Run]:
+    """Under the true priors and the default ones. Coverage needs fewer replicates than ranks do."""
+    return [Run("ehm", FEW, options), Run("ehm", FEW, options, true_priors=False)]
 
 
 def draw_parameters(priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:

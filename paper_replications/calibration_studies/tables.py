@@ -7,8 +7,6 @@ from scipy import stats
 from calibration_studies.ranks import detectable, uniformity_p_value
 
 QUANTITY = ["model", "method", "quantity"]
-#: Words that tell the kinds of convergence warning apart.
-WARNINGS = {"few_effective_draws": "sample size of", "diverged": "diverged", "weights": "Pareto k"}
 
 
 def long_ranks(fits: pd.DataFrame) -> pd.DataFrame:
@@ -37,16 +35,20 @@ def rank_table(fits: pd.DataFrame) -> pd.DataFrame:
 
 
 def coverage_table(fits: pd.DataFrame) -> pd.DataFrame:
-    """Errors are over replicates, since the places of one replicate are not independent.
+    """By size, and then over all sizes. Errors are over replicates, whose places are dependent.
 
-    `coverage_gap` and `width_ratio` compare with "bhm" on the same data, which is far more precise.
+    `coverage_gap` and `width_ratio` compare with the model's first method on the same data, which
+    is far more precise.
     """
     keys = ["model", "replicate"]
-    bhm = fits.loc[fits["method"] == "bhm", [*keys, "coverage", "width"]]
-    paired = fits.merge(bhm, "left", keys, suffixes=("", "_bhm"))
-    paired["coverage_gap"] = paired["coverage"] - paired["coverage_bhm"]
-    paired["width_ratio"] = paired["width"] / paired["width_bhm"]
-    table = paired.groupby(["model", "n", "method"], sort=False).agg(
+    is_first = fits["method"] == fits.groupby("model")["method"].transform("first")
+    first = fits.loc[is_first, [*keys, "coverage", "width"]]
+    paired = fits.merge(first, "left", keys, suffixes=("", "_first"))
+    paired["coverage_gap"] = paired["coverage"] - paired["coverage_first"]
+    paired["width_ratio"] = paired["width"] / paired["width_first"]
+    has_sizes = paired.groupby("model")["n"].transform("nunique") > 1
+    paired = pd.concat([paired, paired[has_sizes].assign(n="all")])
+    table = paired.groupby(["model", "method", "n"], sort=False).agg(
         replicates=("coverage", "count"),
         coverage=("coverage", "mean"),
         coverage_se=("coverage", "sem"),
@@ -55,18 +57,27 @@ def coverage_table(fits: pd.DataFrame) -> pd.DataFrame:
         coverage_gap_se=("coverage_gap", "sem"),
         width=("width", "mean"),
         width_ratio=("width_ratio", "mean"),
+        largest_width_ratio=("width_ratio", "max"),
     )
     return table.reset_index()
 
 
 def fit_table(fits: pd.DataFrame) -> pd.DataFrame:
-    """How many fits failed or warned, and the least fault that so many ranks could reveal."""
+    """How the fits ended, and the least fault that so many ranks could reveal."""
     rows = []
     for (model, method), group in fits.groupby(["model", "method"], sort=False):
-        text, ranked = group["warnings"].str.join(" "), int(group["ranks"].count())
-        row = {"model": model, "method": method, "fits": len(group)}
-        row |= {"failed": group["error"].count(), "warned": (text != "").sum()}
-        row |= {kind: text.str.contains(words).sum() for kind, words in WARNINGS.items()}
-        row |= {f"detectable_{k}": v for k, v in detectable(ranked).items()} if ranked else {}
-        rows.append(row | {"median_seconds": group["seconds"].median()})
+        row = {
+            "model": model,
+            "method": method,
+            "fits": len(group),
+            "failed": group["error"].count(),
+            "rerun": (group["reruns"] > 0).sum(),
+            "not_converged": group["converged"].eq(False).sum(),
+            "warned": group["warnings"].map(bool).sum(),
+            "least_ess": group["ess"].min(),
+            "mean_seconds": group["seconds"].mean(),
+        }
+        if ranked := int(group["ranks"].count()):
+            row |= {f"detectable_{fault}": size for fault, size in detectable(ranked).items()}
+        rows.append(row)
     return pd.DataFrame(rows)

@@ -6,7 +6,7 @@ import numpy as np
 
 import swath
 from calibration_studies import study
-from calibration_studies.study import Prior, Study, World, about
+from calibration_studies.study import INLA, MANY, NUTS, Prior, Run, Study, World, about
 
 EDGES = [np.linspace(0, 1, cells + 1) ** 1.3 for cells in (2, 4, 8, 16)]
 PRIORS = {
@@ -42,5 +42,5 @@ STUDY = Study(
     simulate,
     partial(swath.TreeModel, "value ~ x", coords=study.COORDS, grid=_GRID),
     sizes=(30, 120, 480),
-    methods={"ehm": {}, "inla": {"draws": 256}, "bhm": {"chains": 1, "tune": 100, "draws": 300}},
+    runs=[Run("inla", MANY, INLA), Run("bhm", MANY, NUTS), *study.plug_ins()],
 )

@@ -5,11 +5,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal, stats
+from scipy import signal, spatial, stats
+
+from swath.geometry.surface_basis import SurfaceBasis
 
 sys.path.append(str(Path(__file__).resolve().parents[2] / "paper_replications"))
 import calibration
-from calibration_studies import STUDIES, ranks, tables
+from calibration_studies import STUDIES, footprints, nonstationary, ranks, replicate, tables
+from calibration_studies.study import Run
 
 
 def normal_ranks(count, rng, bias=0.0, sd_ratio=1.0):
@@ -48,30 +51,35 @@ def test_thinning_follows_the_autocorrelation():
     assert len(ranks.thinned(chain)) == pytest.approx(400_000 * 0.1 / 1.9, rel=0.25)
 
 
-def test_a_run_logs_resumes_and_counts_what_fails_or_warns(tmp_path, monkeypatch):
-    methods = {"ehm": {"max_iterations": 1}, "inla": {"draws": 64}, "bhm": {"draws": 0}}
-    monkeypatch.setitem(STUDIES, "tree", replace(STUDIES["tree"], methods=methods))
+def test_a_run_logs_resumes_reruns_and_counts_what_fails(tmp_path, monkeypatch):
+    runs = [
+        Run("inla", 1, {"draws": 32, "max_iterations": 1}),
+        Run("bhm", 1, {"draws": 0}),
+        Run("ehm", 1),
+    ]
+    monkeypatch.setitem(STUDIES, "tree", replace(STUDIES["tree"], runs=runs))
+    monkeypatch.setattr(replicate, "MOST_RERUNS", 1)
     log = tmp_path / "log.jsonl"
-    calibration.main(["--models=tree", "--replicates=1", f"--log={log}", f"--out={tmp_path}"])
+    calibration.main(["--models=tree", f"--log={log}", f"--out={tmp_path}"])
     first = log.read_text()
-    calibration.run(log, ["tree"], 1)
+    calibration.run(log, ["tree"], calibration.METHODS, 1)
     assert log.read_text() == first
 
     fits = pd.read_csv(tmp_path / "calibration_fits.csv", index_col="method")
-    assert fits.loc["bhm", "failed"] == fits.loc["ehm", "warned"] == 1
-    assert fits.loc["inla", "failed"] == 0
-    # Two coefficients, four levels, the noise and four summaries of the field.
-    assert len(pd.read_csv(tmp_path / "calibration_ranks.csv")) == 11
+    endings = fits[["failed", "rerun", "not_converged", "warned"]].T.to_dict("list")
+    assert endings == {"inla": [0, 1, 1, 1], "bhm": [1, 0, 0, 0], "ehm": [0, 0, 0, 0]}
+    # A fit that never converged is ranked: two coefficients, four levels, the noise and the field.
+    assert len(pd.read_csv(tmp_path / "calibration_ranks.csv")) == 2 + 4 + 1 + 4
     assert (tmp_path / "calibration-ranks.png").exists()
 
 
 def test_coverage_errors_are_over_replicates_and_gaps_are_paired():
     fits = pd.DataFrame(
         {
-            "replicate": [0, 1, 1, 0],
-            "method": ["ehm", "ehm", "bhm", "bhm"],
-            "coverage": [0.7, 0.9, 1.0, 0.8],
-            "width": [1.0, 3.0, 4.0, 2.0],
+            "replicate": [1, 0, 0, 1],
+            "method": ["bhm", "bhm", "ehm", "ehm"],
+            "coverage": [1.0, 0.8, 0.7, 0.9],
+            "width": [4.0, 2.0, 1.0, 3.0],
         }
     ).assign(model="tree", n=30)
     ehm = tables.coverage_table(fits).set_index("method").loc["ehm"]
@@ -84,4 +92,16 @@ def test_each_model_takes_its_study_s_data_and_priors(name):
     study = STUDIES[name]
     world = study.simulate(study.sizes[0], np.random.default_rng(0))
     model = study.model(world.data, priors={k: prior.dist() for k, prior in study.priors.items()})
-    assert set(study.methods) == set(model.methods)
+    assert {each.method for each in study.runs} <= set(model.methods)
+
+
+def test_the_true_discs_have_a_disc_s_mean_distance():
+    distances = spatial.distance.cdist(*[footprints.unit_disc(footprints.TRUE_NODES)] * 2)
+    assert distances.mean() == pytest.approx(128 / (45 * np.pi), rel=0.002)
+
+
+def test_the_true_surfaces_are_made_of_the_model_s_functions():
+    xy = np.random.default_rng(0).random((300, 2))
+    basis = SurfaceBasis.fit(xy[:250], "plane")
+    expected = basis.at(xy).sparse.toarray() - basis.scale * basis.means
+    np.testing.assert_allclose(nonstationary.surface_functions(xy, 250), expected, atol=1e-12)
