@@ -17,6 +17,8 @@ from swath.solvers.propagation.stand_ins import Cavities
 _GROSS = 25.0
 # A smaller error counts too, if it alone makes this share of all the squared errors.
 _LARGE, _SHARE = 8.0, 0.2
+# The share of the field's variance at a typical row that all the other rows may leave unknown.
+_UNEXPLAINED = 0.9
 _MOST_EXCESS = 0.05
 # In nats. Such a gain is that of moving each row's prediction by about a fifth of its sd.
 _MOST_GAIN, _MOST_GAIN_IN_ALL = 0.02, 20.0
@@ -27,10 +29,36 @@ _FEWEST_KNOTS_TO_JUDGE = 24
 _MOST_ROWS_TO_JUDGE = 2_000_000
 
 
-def warn_of_outliers(observed: Rows, posterior: Posterior) -> None:
-    """Judge each value by its prediction from all the others."""
+def check_gaussian_rows(hierarchy: MRAHierarchy, posterior: Posterior) -> None:
+    """Judge each value, and the field, by the value's prediction from all the others."""
     mean, variance = posterior.leave_one_out()
-    errors = (posterior.y - mean) / np.sqrt(variance)
+    if outliers := _gross_outliers(hierarchy.observed, (posterior.y - mean) / np.sqrt(variance)):
+        warn(outliers, DataWarning)
+        return  # they also make the field look like noise
+    noise_is_open = "noise_sd" in hierarchy.names and "noise_sd" not in hierarchy.priors
+    # A varying coefficient's variance is in other units than the rows'.
+    if noise_is_open and not any(term.multiplier for term in hierarchy.components):
+        _warn_of_white_field(posterior, variance)
+
+
+def _warn_of_white_field(posterior: Posterior, left_out_variance: np.ndarray) -> None:
+    """A field that changes wholly between neighbours fits the data as well as noise does.
+
+    The posterior then has a mode for each, and the default priors favour the field.
+    """
+    field, noise = posterior.kernel.variance, posterior.noise_variance
+    if field > np.median(noise) and np.median(left_out_variance - noise) > _UNEXPLAINED * field:
+        warn(
+            "The fitted field is nearly uncorrelated between neighbouring rows, so the data cannot "
+            "tell it from noise. If it is noise, noise_sd is too small, and intervals for the "
+            "process are far too wide; those for a new observation hold either way. Pass noise_sd= "
+            "if you know it, or give it a prior with priors=.",
+            DataWarning,
+        )
+
+
+def _gross_outliers(observed: Rows, errors: np.ndarray) -> str | None:
+    """In words, if there are any."""
     # Outliers inflate the fitted noise and move the level, so the other rows must set both.
     errors = np.abs(errors - np.median(errors))
     typical = np.quantile(errors, 0.8) / special.ndtri(0.9)  # the sd, if they were normal
@@ -38,15 +66,15 @@ def warn_of_outliers(observed: Rows, posterior: Posterior) -> None:
     gross = dominant | (errors > _GROSS * typical)
     # An outlier also spoils its neighbours' predictions, by less than its own.
     gross &= errors > 0.5 * errors.max()
-    if typical > 0 and gross.any():
-        worst = np.argmax(errors)
-        warn(
-            f"The data have gross outliers, in {describe_rows(observed.frame, gross)}. The worst, "
-            f"{observed.y[worst]:g}, misses its prediction from the other rows by "
-            f"{errors[worst] / typical:,.0f} times the typical error, which distorts a Gaussian "
-            "fit. Set wrong values to NaN, or use family='student_t'.",
-            DataWarning,
-        )
+    if not (typical > 0 and gross.any()):
+        return None
+    worst = np.argmax(errors)
+    return (
+        f"The data have gross outliers, in {describe_rows(observed.frame, gross)}. The worst, "
+        f"{observed.y[worst]:g}, misses its prediction from the other rows by "
+        f"{errors[worst] / typical:,.0f} times the typical error, which distorts a Gaussian "
+        "fit. Set wrong values to NaN, or use family='student_t'."
+    )
 
 
 def _more_knots(hierarchy: MRAHierarchy) -> int:

@@ -18,7 +18,7 @@ from swath.inference.plug_in import plug_in
 from swath.inference.verdict import record_verdict
 from swath.inference.weights import JointMode, joint_mode
 from swath.models.families import SCALED
-from swath.models.mra.checks import warn_of_coarseness, warn_of_inflated_means, warn_of_outliers
+from swath.models.mra.checks import check_gaussian_rows, warn_of_coarseness, warn_of_inflated_means
 from swath.models.mra.hierarchy import MRAHierarchy
 from swath.models.mra.measurement import FamilyMeasurement, GaussianNoise
 from swath.models.mra.prediction import WEIGHT_DRAWS, MRAPredictor
@@ -193,7 +193,7 @@ def _check(predictor: MRAPredictor) -> None:
         posterior = predictor.at_the_centre()
         warn_of_coarseness(predictor, posterior)
     if isinstance(measurement, GaussianNoise):
-        warn_of_outliers(observed, posterior)
+        check_gaussian_rows(predictor.hierarchy, posterior)
     elif isinstance(measurement, FamilyMeasurement) and measurement.data.family_name in SCALED:
         seen = predictor.hierarchy.measurement.likelihood(predictor.medians(), slice(None))
         warn_of_inflated_means(seen.bound_to(observed.y), predictor.cavities)
