@@ -4,12 +4,17 @@ PYTHON ?= $(shell for name in python3 python3.12 python3.13 python3.14 python; d
 	&& { echo $$name; exit; }; done; echo python3)
 BIN := .venv/bin
 
-.PHONY: demo test lint install data docs notebooks notebooks-quick
+.PHONY: demo test lint install install-all data docs notebooks notebooks-quick
 
 demo: .venv/installed
 	$(BIN)/swath demo
 
 install: .venv/installed
+
+# All that .ci/run needs. One call of pip is quicker than three.
+install-all: | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev,docs,notebooks]'
+	touch .venv/installed .venv/installed-dev .venv/installed-docs .venv/installed-notebooks
 
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
