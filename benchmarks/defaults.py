@@ -164,19 +164,17 @@ if __name__ == "__main__":
     parser.add_argument("data", nargs="*", help=f"any of {', '.join(DATA)}; by default all")
     parser.add_argument("--only", nargs="+", choices=list(CONTESTANTS), default=list(CONTESTANTS))
     parser.add_argument("--rows", type=int, default=18_000, help="the size of the windows")
+    parser.add_argument("--splits", type=int, default=1, help="how many to average over")
     options = parser.parse_args()
     warnings.simplefilter("ignore", swath.DataWarning)
     results = pd.read_csv(RESULTS, index_col=[0, 1]).T.to_dict() if RESULTS.exists() else {}
     for name in options.data or DATA:
-        case = Case(name, options.rows)
+        cases = [Case(name, options.rows, seed) for seed in range(options.splits)]
         for contestant in options.only:
-            results[name, contestant] = {"rows": len(case.train)} | scores(case, contestant)
-            print(
-                name,
-                contestant,
-                np.round(list(results[name, contestant].values()), 4).tolist(),
-                flush=True,
-            )
+            rows = [{"rows": len(case.train)} | scores(case, contestant) for case in cases]
+            means = pd.DataFrame(rows).mean()
+            results[name, contestant] = {"splits": options.splits} | means.to_dict()
+            print(name, contestant, means.round(4).tolist(), flush=True)
             table = pd.DataFrame(results).T.rename_axis(["data", "contestant"])
             table.to_csv(RESULTS, float_format="%.5g")
     report(table)
