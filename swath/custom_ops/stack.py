@@ -10,8 +10,9 @@ from pytensor.graph.basic import Variable
 
 from swath.custom_ops.log_density import LogDensityOp
 from swath.solvers.mra.kernel import Kernel
-from swath.solvers.stack.loadings import LoadingPrior
+from swath.solvers.stack.loadings import Evidence, LoadingPrior, Loadings
 from swath.solvers.stack.solver import StackParameters, StackPosterior, StackSolver
+from swath.solvers.threads import serial_blas
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +70,20 @@ class StackLikelihood:
         return StackParameters(
             self.kernel.with_parameters(kernel), scales, LoadingPrior.of(loadings)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class LoadingsLikelihood:
+    """The same density in the loadings' prior alone, which takes no pass over the images."""
+
+    solver: StackSolver
+    evidence: Sequence[Evidence]
+
+    def value(self, prior: np.ndarray) -> Sequence[Any]:
+        return self.value_and_gradient(prior)[:1]
+
+    def value_and_gradient(self, prior: np.ndarray) -> Sequence[Any]:
+        with serial_blas():
+            times, count = self.solver.times, self.solver.count
+            loadings = Loadings(times, self.evidence, count, LoadingPrior.of(prior))
+            return loadings.log_likelihood, loadings.gradient()

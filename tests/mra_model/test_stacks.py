@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 
 import swath
 from swath.inference.objective import interpreted_mode
+from swath.models.mra.search import first_estimate
 
 XY, QUIET = ("x", "y"), {"progressbar": False, "random_seed": 0}
 MISSING = 9
@@ -168,3 +169,20 @@ def test_pymcs_pointwise_density_is_the_fits_and_the_fit_pickles(fit):
         compile_kwargs={"mode": interpreted_mode()},
     )
     np.testing.assert_allclose(theirs["z"], ours, atol=1e-6)
+
+
+def test_the_short_range_is_expected_to_span_a_few_pixels_however_many_the_images():
+    for images in 12, 120:
+        model = swath.MRAModel("z ~ 1", simulate(images)[1], coords=XY, time="time")
+        assert 0.8 < model._hierarchy.defaults["range_2"].start < 3
+
+
+def test_a_search_from_patches_starts_the_loadings_at_their_mode(stack, monkeypatch):
+    model = swath.MRAModel("z ~ 1", stack[1], coords=XY, time="time", priors={"detail_sd": 0.2})
+    hierarchy = model._hierarchy
+    monkeypatch.setattr(hierarchy, "warm_start_rows", lambda: hierarchy.observed.xy[:, 0] < 10)
+    start = first_estimate(hierarchy, None)
+    gradient = start.value_and_gradient(start.start)[1]
+    in_sds = np.abs(gradient) * np.linalg.norm(start.root, axis=1)
+    loadings = start.where("level_sd", "loading_sd", "persistence", "time_range")
+    assert in_sds[loadings].max() < 0.15 < np.delete(in_sds, loadings).max()

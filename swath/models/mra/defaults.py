@@ -86,13 +86,21 @@ def residual_spread(rows: Rows, design: Design) -> float:
 
 
 def prior_medians(
-    components: list[Component], rows: Rows, spread: float, geometry: str, times: np.ndarray | None
+    components: list[Component],
+    rows: Rows,
+    spread: float,
+    geometry: str,
+    times: np.ndarray | None,
+    fields: int,
 ) -> dict[str, float]:
-    """A typical value of each of the kernel's parameters, in the data's units."""
+    """A typical value of each of the kernel's parameters, in the data's units.
+
+    The rows are shared among `fields` independent fields, as those of a stack's images are.
+    """
     medians = {component.sd_name: spread / np.sqrt(len(components)) for component in components}
     distinct = np.zeros(1) if times is None else np.unique(times)
     across = diameter(rows.xy, geometry) or 1.0
-    spacing = across / len(rows) ** (1 / rows.xy.shape[1])
+    spacing = across / (len(rows) / fields) ** (1 / rows.xy.shape[1])
     span = np.ptp(distinct) or 1.0
     extremes = {
         "space": (across / 10, min(3 * spacing, across / 30)),

@@ -181,7 +181,8 @@ class MRAModel(SpatialModel[MRAFit]):
     then 64. For other families it takes 512, 128 and then 64.
 
     From 20,000 points, each method starts from a fit to a tenth of the data or less: patches of the
-    map, or with many times three runs of them. Above 50,000 Gaussian points, or 300,000 others,
+    map, or with many times three runs of them. A stack then fits its loadings' prior to one pass
+    over all the images. Above 50,000 Gaussian points, or 300,000 others,
     "ehm" takes its curvature from there and from its own steps, and measures no Hessian. It may
     leave a gain in log density of 0.01, or of 1e-7 for each row if that is more. A sum of spatial
     terms can have two modes, since either term may take the long range. Without `time`, both are

@@ -33,6 +33,7 @@ def mra_hierarchy(
     signed: Collection[str] = (),
     further: Mapping[str, Default] | None = None,
     image_spread: float | None = None,
+    images: int = 1,
     kernel: str | None = None,
     anisotropic: bool | None = None,
     angle: float | None = None,
@@ -48,8 +49,8 @@ def mra_hierarchy(
     """The arguments are those of `MRAModel`. This also checks `priors`, and sets them on `model`.
 
     `further` are the caller's own parameters. `signed` names those of them, and of the measurement,
-    that may be fixed at any number. With `image_spread`, the field is that of one image in a stack:
-    in space alone, and of about that sd.
+    that may be fixed at any number. With `image_spread`, the field is that of one of a stack's
+    `images`: in space alone, and of about that sd.
     """
     observed, geometry = model.observed, model.geometry
     time = None if image_spread else model.time
@@ -115,7 +116,7 @@ def mra_hierarchy(
             raise ValueError(f"priors= fixes {name} at {skew}, but it must lie between -1 and 1.")
     spread = image_spread or defaults.residual_spread(rough, model.design)
     spread = max(spread, measurement.least_spread)
-    medians = inputs.medians(defaults.prior_medians(own, rough, spread, geometry, times))
+    medians = inputs.medians(defaults.prior_medians(own, rough, spread, geometry, times, images))
     medians |= calibration.field_medians(spread, geometry) if calibration else {}
     with double_precision():
         every = {name: Default(defaults.default_prior(x), x) for name, x in medians.items()}

@@ -16,7 +16,8 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from swath.custom_ops.stack import StackLikelihood
+from swath.custom_ops.log_density import LogDensityOp
+from swath.custom_ops.stack import LoadingsLikelihood, StackLikelihood
 from swath.data.rows import Rows
 from swath.distributions.gp.covariances import SolverCovariance
 from swath.distributions.gp.variables import MRANormal
@@ -28,11 +29,12 @@ from swath.models.mra.kernel import locations, pymc_covariance
 from swath.models.mra.resemblance import SHARED_COLUMNS, Columns, Resemblance
 from swath.models.priors import Default
 from swath.solvers.stack.loadings import LoadingPrior
-from swath.solvers.stack.solver import ImageRows, StackParameters, StackSolver
+from swath.solvers.stack.solver import ImageRows, StackParameters, StackPosterior, StackSolver
 from swath.solvers.threads import map_threads
 
 POWER = "variability_power"
-STACK_PARAMETERS = "level_sd", "loading_sd", "detail_sd", "persistence", "time_range", POWER
+LOADING_PARAMETERS = "level_sd", "loading_sd", "detail_sd", "persistence", "time_range"
+STACK_PARAMETERS = *LOADING_PARAMETERS, POWER
 
 
 def stack_defaults(resemblance: Resemblance) -> dict[str, Default]:
@@ -137,10 +139,21 @@ class StackHierarchy(MRAHierarchy):
         """The columns are made of the data themselves."""
         return False
 
-    def parameters_at(self, values: Mapping[str, Any]) -> StackParameters:
-        """As the solver takes them."""
+    def condition(self, values: Mapping[str, Any], solver: StackSolver) -> StackPosterior:
+        """A solver of all the observations, at these values of the parameters."""
         prior = LoadingPrior.of(np.array(self._loading_numbers(values), dtype=float))
-        return StackParameters(self.kernel_at(values), self.images.scales(values)[:-1], prior)
+        parameters = StackParameters(self.kernel_at(values), self.images.scales(values)[:-1], prior)
+        mean, doubt = self.mean_and_doubt
+        noise = self.measurement.likelihood(values, slice(None)) ** 2 + doubt
+        return StackPosterior(solver, parameters, self.observed.y - mean, noise)
+
+    def loadings_model(self, values: Mapping[str, Any]) -> pm.Model:
+        """One of all the data, in which only the `LOADING_PARAMETERS` may move from `values`."""
+        likelihood = LoadingsLikelihood(self.solver, self.condition(values, self.solver).evidence)
+        with pm.Model(model=None) as model:
+            prior = pt.stack(self._loading_numbers(self.parameters(self.layout, flat=True)))
+            pm.Potential("loadings", LogDensityOp(likelihood)(prior))
+        return model
 
     def image_rows(self, rows: Rows, time: float) -> tuple[ImageRows, Columns]:
         """Some rows as the solver takes them at this time, and the columns that they come from."""

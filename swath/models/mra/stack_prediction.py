@@ -197,10 +197,7 @@ class StackPredictor(MRAPredictor):
         return _Given(posterior, times, loadings, self.hierarchy.images.scales(values)[-1])
 
     def _condition(self, values: Values, solver: Any = None) -> Any:
-        hierarchy, (mean, doubt) = self.hierarchy, self.hierarchy.mean_and_doubt
-        noise = hierarchy.measurement.likelihood(values, slice(None)) ** 2 + doubt
-        parameters, residual = hierarchy.parameters_at(values), hierarchy.observed.y - mean
-        return StackPosterior(solver or hierarchy.solver, parameters, residual, noise)
+        return self.hierarchy.condition(values, solver or self.hierarchy.solver)
 
     def gain_with(self, knots: int, posterior: Any) -> float:
         """In a few of the images."""

@@ -177,6 +177,7 @@ def stack_hierarchy(
         signed=[POWER],
         further=further,
         image_spread=float(np.sqrt(np.median(resemblance.factors.variances))),
+        images=len(cells.times),
         **{**settings, **field},
     )
     if is_fixed(persistence := priors.get("persistence", 0.5)) and not persistence < 1:

@@ -160,13 +160,21 @@ class StackPosterior:
         self.coefficient_mean, root = self.loadings.coefficient_mean, self.loadings.coefficient_root
         self.coefficient_cov = root @ root.T
 
+    @property
+    def kernel(self) -> Kernel:
+        """That of an image whose scale is 1."""
+        return self.parameters.kernel
+
+    @cached_property
+    def evidence(self) -> list[Evidence]:
+        """What each image says of its loadings and of the coefficients."""
+        pairs = zip(self.alone, self.solver.images, strict=True)
+        return [Evidence(alone.coefficient_form(), image.used) for alone, image in pairs]
+
     def loadings_at(self, times: np.ndarray) -> Loadings:
         """At increasing times, which include those of the images."""
-        evidence: list[Evidence | None] = [None] * len(times)
-        for index, image, alone in zip(
-            np.searchsorted(times, self.solver.times), self.solver.images, self.alone, strict=True
-        ):
-            evidence[index] = Evidence(alone.coefficient_form(), image.used)
+        by_time = dict(zip(self.solver.times, self.evidence, strict=True))
+        evidence = [by_time.get(time) for time in times]
         with serial_blas():
             return Loadings(times, evidence, self.solver.count, self.parameters.loadings)
 
