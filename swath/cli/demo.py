@@ -56,7 +56,6 @@ def run_demo(out: Path, run: RunOptions) -> None:
         coords=("lon", "lat"),
         kernel="matern32(space)",
         noise_sd=_ROUNDING_SD,
-        leaf_size=64,
     )
     test, scores = flatten(truth)[0][hidden.ravel()], {}
     for method, options in (("ehm", {}), ("inla", {"draws": 64})):

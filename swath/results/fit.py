@@ -447,7 +447,8 @@ class Fit[P: Predictor]:
 
         Returns
         -------
-        A figure of the errors on the map, against the mean, and against a standard normal.
+        A figure of the errors on the map, against the mean, and as a histogram. For Gaussian data
+        that has a standard normal beside it.
         """
         rows = find_places(self.model, test, observed_only=True).rows
         return plots.residuals(self.model, rows, self._predict_rows(rows, "observation", 0.95))

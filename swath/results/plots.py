@@ -194,7 +194,7 @@ def calibration(y: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> F
 
 
 def residuals(model: Fittable, rows: Rows, prediction: Mapping[str, np.ndarray]) -> Figure:
-    """Standardised errors on the map, against the predictive mean, and against a normal."""
+    """Standardised errors on the map, against the predictive mean, and as a histogram."""
     errors = (rows.y - prediction["mean"]) / np.maximum(prediction["sd"], 1e-150)
     label = "Error in predictive sds"
     figure, (where,) = map_axes(model, rows.xy, 1)
@@ -209,10 +209,10 @@ def residuals(model: Fittable, rows: Rows, prediction: Mapping[str, np.ndarray])
     against.axhline(0, color="0.3", linestyle="--")
     against.set(xlabel="Predictive mean", ylabel=label)
     spread.hist(errors.clip(-6, 6), bins=48, range=(-6, 6), density=True)
-    grid = np.linspace(-6, 6, 200)
-    spread.plot(
-        grid, scipy.stats.norm.pdf(grid), color="0.3", linestyle="--", label="standard normal"
-    )
     spread.set(xlabel=label, ylabel="Density")
-    spread.legend()
+    if model.gaussian:  # in other families, even a right model's errors are not normal
+        grid = np.linspace(-6, 6, 200)
+        density = scipy.stats.norm.pdf(grid)
+        spread.plot(grid, density, color="0.3", linestyle="--", label="standard normal")
+        spread.legend()
     return figure

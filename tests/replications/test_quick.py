@@ -30,7 +30,7 @@ EXPECTED = {
     },
     ("mra", "approximation"): {
         "divergence in nats: Matern12, knot_scheme=random knots=12": (1, 10),
-        "divergence in nats: Matern12, defaults": (0, 0.3),
+        "divergence in nats: Matern12, knots=12": (0, 0.3),
         "divergence in nats: Matern12, knots=48": (0, 0.01),
     },
     ("sre", "estimates"): {

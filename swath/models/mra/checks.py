@@ -119,9 +119,9 @@ def warn_of_coarseness(predictor: MRAPredictor, posterior: Posterior) -> None:
     if gain > most and gain * len(hierarchy.X) > _MOST_GAIN_IN_ALL:
         knots = _more_knots(hierarchy)
         warn(
-            f"The multi-resolution approximation is coarse for these data: with knots={knots}, the "
-            f"log likelihood rises by {gain:.3f} a row. The estimates and predictions may be off. "
-            "Raise knots=, and see fit.check_approximation().",
+            f"The multi-resolution approximation is coarse for these data: knots={knots} would "
+            f"raise the log likelihood by {gain:.3f} a row. The estimates and predictions may be "
+            "off. Raise knots=, and see fit.check_approximation().",
             ConvergenceWarning,
         )
 

@@ -109,6 +109,11 @@ class MRAModel(SpatialModel[MRAFit]):
         The approximation, as in `swath.gp.MRA`. Under the "cube" scheme the gaps are the knots.
         Beyond 1.5 million rows that are not Gaussian, `knots` is 8 and `leaf_size` 64.
 
+    Attributes
+    ----------
+    kernel, anisotropic, skewed, nonstationary, patterns
+        As given, or as they were chosen from the data.
+
     Kernels
     -------
     | Factor | Meaning |
