@@ -19,7 +19,7 @@ SETTINGS = [
     {"knot_scheme": "cube", "knots": 12},
     {"neighbours": "all", "knots": 12},
     {"knots": 6},
-    {},
+    {"knots": 12},
     {"knots": 24},
     {"knots": 48},
 ]
@@ -41,7 +41,7 @@ def measure(run: Run) -> Iterator[dict]:
     X = np.random.default_rng(0).uniform(size=(300 if run.quick else 1500, 2))
     exact = {name: kernel(X).eval(mode="FAST_COMPILE") for name, kernel in KERNELS.items()}
     for settings in SETTINGS[:: 2 if run.quick else 1]:
-        label = " ".join(f"{name}={value}" for name, value in settings.items()) or "defaults"
+        label = " ".join(f"{name}={value}" for name, value in settings.items())
         nats = {name: divergence(X, exact[name], KERNELS[name], settings) for name in KERNELS}
         yield {"settings": label} | nats
 
