@@ -1,4 +1,4 @@
-"""An exact Gaussian process under four families. The larger sizes test the approximation too."""
+"""An exact Gaussian process, under four families of data."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
