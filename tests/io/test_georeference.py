@@ -180,6 +180,7 @@ def test_places_far_outside_get_a_warning(utm, place):
 
 def test_degrees_inside_a_polar_grid_get_a_warning(fit):
     table = pd.DataFrame(np.random.default_rng(0).normal(0, 1e6, (40, 3)), columns=list("xyz"))
+    table["z"] = table["x"] + 0.1 * table["z"]
     with pytest.warns(DataWarning, match="look like degrees"):
         fit("z ~ 1", table).predict(pd.DataFrame({"x": [-45.0], "y": [80.0]}))
 
@@ -229,7 +230,7 @@ def test_the_edge_of_the_sinusoidal_map():
 
 
 def test_another_crs_is_refused_where_east_cannot_be_told(fit):
-    z = np.random.default_rng(0).normal(size=(5, 6))
+    z = np.arange(6) + np.random.default_rng(0).normal(0, 0.2, (5, 6))
     data = xr.Dataset({"z": (("a", "b"), z)}, {"a": np.arange(5), "b": np.arange(6)})
     result = fit("z ~ 1", data.assign_attrs(crs="EPSG:32633"), ("a", "b"))
     with pytest.raises(ValueError, match=r"zone 34N, but .* zone 33N"):
