@@ -54,5 +54,5 @@ STUDY = Study(
         footprint_nodes=MODEL_NODES,
     ),
     sizes=(42,),
-    runs=mra.RUNS,
+    runs=mra.inla_runs(),
 )

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import swath
 from calibration_studies import study
-from calibration_studies.study import FEW, INLA, MANY, NUTS, Prior, Run, Study, World, about
+from calibration_studies.study import INLA, MANY, NUTS, ON_REQUEST, Prior, Run, Study, World, about
 
 FIELD_PRIORS = {
     "coefficients": Prior("normal", 0, 1, 2),
@@ -20,10 +20,13 @@ FIELD_PRIORS = {
 # Under a log link a wider prior would give counts of many millions now and then.
 LOG_LINK_PRIORS = FIELD_PRIORS | {"field_sd": about(0.7, log_sd=0.5)}
 MODEL = partial(swath.MRAModel, "value ~ x", coords=study.COORDS, kernel="matern12(space)")
-RUNS = [Run("inla", MANY, INLA), Run("ehm", FEW)]
 
 #: Data from the latent values, the true parameters and a generator.
 type Measure = Callable[[np.ndarray, Mapping[str, Any], np.random.Generator], np.ndarray]
+
+
+def inla_runs(replicates: int = MANY) -> list[Run]:
+    return [Run("inla", replicates, INLA), Run("ehm", ON_REQUEST)]
 
 
 def correlations(xy: np.ndarray, length: float) -> np.ndarray:
@@ -55,26 +58,26 @@ GAUSSIAN = family_study(
     FIELD_PRIORS | {"noise_sd": about(0.3)},
     lambda latent, true, rng: rng.normal(latent, true["noise_sd"]),
     sizes=(20, 80, 320),
-    runs=[Run("inla", MANY, INLA), Run("bhm", MANY, NUTS), *study.plug_ins()],
+    runs=[Run("inla", MANY, INLA), Run("bhm", ON_REQUEST, NUTS), *study.plug_ins(51)],
 )
 BERNOULLI = family_study(
     "bernoulli",
     FIELD_PRIORS,
     lambda latent, true, rng: rng.binomial(1, expit(latent)),
     sizes=(80,),
-    runs=RUNS,
+    runs=inla_runs(70),
 )
 POISSON = family_study(
     "poisson",
     LOG_LINK_PRIORS,
     lambda latent, true, rng: rng.poisson(np.exp(latent)),
     sizes=(50,),
-    runs=RUNS,
+    runs=inla_runs(70),
 )
 GAMMA = family_study(
     "gamma",
     LOG_LINK_PRIORS | {"shape": about(4.0)},
     lambda latent, true, rng: rng.gamma(true["shape"], np.exp(latent) / true["shape"]),
     sizes=(50,),
-    runs=RUNS,
+    runs=inla_runs(140),
 )

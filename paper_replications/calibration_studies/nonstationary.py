@@ -58,4 +58,4 @@ def simulate(n: int, rng: np.random.Generator) -> World:
     return replace(study.split(true, xy, latent, seen), derived=derived)
 
 
-STUDY = Study(PRIORS, simulate, partial(mra.MODEL, nonstationary=True), (250,), mra.RUNS)
+STUDY = Study(PRIORS, simulate, partial(mra.MODEL, nonstationary=True), (250,), mra.inla_runs())

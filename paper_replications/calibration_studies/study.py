@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 
 NEW_PLACES = 200
-#: Numbers of replicates.
-MANY, FEW = 200, 51
+#: Numbers of replicates. A run that is `ON_REQUEST` is made only under `--replicates`.
+MANY, FEW, ON_REQUEST = 200, 30, 0
 #: Importance sampling takes further rounds until half of its draws are effective.
 INLA = {"draws": 200}
 NUTS = {"chains": 2, "tune": 60, "draws": 160}
@@ -78,9 +78,9 @@ class Study:
     runs: Sequence[Run]
 
 
-def plug_ins(**options: Any) -> list[Run]:
+def plug_ins(replicates: int = FEW, **options: Any) -> list[Run]:
     """Under the true priors and the default ones. Coverage needs fewer replicates than ranks do."""
-    return [Run("ehm", FEW, options), Run("ehm", FEW, options, true_priors=False)]
+    return [Run("ehm", replicates, options), Run("ehm", replicates, options, true_priors=False)]
 
 
 def draw_parameters(priors: Mapping[str, Prior], rng: np.random.Generator) -> dict[str, Any]:
