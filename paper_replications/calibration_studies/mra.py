@@ -65,19 +65,19 @@ BERNOULLI = family_study(
     FIELD_PRIORS,
     lambda latent, true, rng: rng.binomial(1, expit(latent)),
     sizes=(80,),
-    runs=inla_runs(70),
+    runs=inla_runs(169),
 )
 POISSON = family_study(
     "poisson",
     LOG_LINK_PRIORS,
     lambda latent, true, rng: rng.poisson(np.exp(latent)),
     sizes=(50,),
-    runs=inla_runs(70),
+    runs=inla_runs(169),
 )
 GAMMA = family_study(
     "gamma",
     LOG_LINK_PRIORS | {"shape": about(4.0)},
     lambda latent, true, rng: rng.gamma(true["shape"], np.exp(latent) / true["shape"]),
     sizes=(50,),
-    runs=inla_runs(140),
+    runs=inla_runs(169),
 )

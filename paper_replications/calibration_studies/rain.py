@@ -92,7 +92,7 @@ STUDY = Study(
     ),
     sizes=(30, 120, 480),
     runs=[
-        Run("bhm", 162, {"chains": 2, "tune": 200, "draws": 400, "max_draws": 16_000}),
+        Run("bhm", 200, {"chains": 2, "tune": 200, "draws": 400, "max_draws": 16_000}),
         *study.plug_ins(tune=200, draws=400),
     ],
 )
