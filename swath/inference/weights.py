@@ -256,7 +256,7 @@ def joint_mode(
         unit,
         curvature.scales * curvature.scale / curvature.likeliest_scale,
         special.softmax(curvature.log_posterior),
-        likelihood.evaluations,
+        len(likelihood.seen),
         None if settled and scale_settled else _UNSETTLED,
     )
 
@@ -269,7 +269,7 @@ class _Likelihood:
 
     def __init__(self, objective: Objective, where: np.ndarray, unit: float, tick: Any) -> None:
         self.objective, self.where, self.unit, self.tick = objective, where, unit, tick
-        self.evaluations, self.seen = 0, dict[bytes, tuple[float, np.ndarray]]()
+        self.seen: dict[bytes, tuple[float, np.ndarray]] = {}
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         key = point.tobytes()
@@ -279,6 +279,5 @@ class _Likelihood:
             value, gradient = self.objective.value_and_gradient(standard)
             gradient[self.where] = (gradient[self.where] + weights) / self.unit
             self.seen[key] = value + float(weights @ weights) / 2, gradient
-            self.evaluations += 1
             self.tick()
         return self.seen[key]
