@@ -115,8 +115,11 @@ class Destination:
             from swath.results.map_places import places_to_map
 
             # Scattered rows of the model's own give way to a map.
-            own = new is not None or places_to_map(fit.model, None, None).places is not None
-            save_figure(fit.plot(new, prediction=prediction if own else None), plot, self.quiet)
+            own = new is not None or not places_to_map(fit.model, None, None).is_new
+            figure = fit.plot(
+                new, prediction=prediction if own else None, target=self.output.target
+            )
+            save_figure(figure, plot, self.quiet)
 
     def _whole_grid(self) -> pd.DataFrame:
         """The table, followed by a row for each cell that it lacks."""

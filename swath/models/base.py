@@ -266,7 +266,7 @@ class SpatialModel[F: Fit](Fittable):
         masked = f", and {outside:,} rows outside the mask {self.mask!r}" if self.mask else ""
         return (
             f"{type(self).__name__}({self.formula!r}): {len(self.observed):,} observations and "
-            f"{gaps:,} gaps on the {self.geometry}{masked}"
+            f"{gaps:,} gaps on the {self.geometry}{masked}\nWith {self._choices()}"
         )
 
 

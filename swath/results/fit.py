@@ -21,7 +21,7 @@ from swath.inference.progress import progress
 from swath.results import plots
 from swath.results.fittable import Fittable, Predictor
 from swath.results.html import fit_html
-from swath.results.map_places import places_to_map
+from swath.results.map_places import places_to_map, prediction_to_map
 from swath.results.memory import require_memory
 from swath.results.places import find_places
 from swath.results.predictive import Summary, draws_summary
@@ -316,7 +316,13 @@ class Fit[P: Predictor]:
         return self._score_rows(rows, self._predict_rows(rows, "observation", interval), interval)
 
     def plot(
-        self, new: Data | None = None, *, prediction: xr.Dataset | None = None, time: Any = None
+        self,
+        new: Data | None = None,
+        *,
+        prediction: xr.Dataset | None = None,
+        time: Any = None,
+        target: str | None = None,
+        log: bool = False,
     ) -> Figure:
         """Maps of the data, and of the predictive mean and sd.
 
@@ -329,24 +335,36 @@ class Fit[P: Predictor]:
             commonest level, and a group has a new level; the title says which. A model with a
             mask, a tabulated basis or a `RegionGrid` keeps to its own rows.
         prediction
-            The result of `predict(new)`, which saves predicting again.
+            A result of `predict`, to map without predicting again. It brings its own places,
+            but not their footprints: to draw those, pass the same `new` too.
         time
             In a space-time model, the time to map: by default that with the most gaps.
+        target
+            "observation", "process" or "latent", as in `predict`. By default it is the first, or
+            that of `prediction`.
+        log
+            Whether colours follow a log scale, which suits counts and skewed amounts. If there are
+            zeros or negative values, the scale is linear near zero.
 
         Returns
         -------
         A Matplotlib figure with three maps. The pixels of a swath are drawn as an image in which
         each place takes its nearest pixel, so they leave no stripes. Gaps are grey, and an image is
-        white outside its mask.
+        white outside its mask. An arrow on a colour bar means that a few values lie beyond it.
         """
-        mapped = places_to_map(self.model, new, time, own=prediction is not None)
-        if prediction is None or mapped.places is None:
-            values = self._predict_rows(mapped.rows, "observation", 0.95)
-        elif prediction["mean"].size != len(kept := mapped.places.kept):
-            raise ValueError("prediction is for other rows. Pass the same new= as to predict.")
+        if prediction is None:
+            mapped, target = places_to_map(self.model, new, time), target or "observation"
+            values = self._predict_rows(mapped.rows, target, 0.95)
         else:
-            values = {k: prediction[k].values.ravel()[kept][mapped.shown] for k in ("mean", "sd")}
-        return plots.prediction_maps(self.model, mapped, values)
+            predicted = prediction.attrs.get("target", target or "observation")
+            if target not in (None, predicted):
+                raise ValueError(
+                    f"prediction is of the {predicted!r} target, not {target!r}. Leave out "
+                    "target=, or leave out prediction=."
+                )
+            target = predicted
+            mapped, values = prediction_to_map(self.model, prediction, new, time)
+        return plots.prediction_maps(self.model, mapped, values, target, log)
 
     def plot_series(
         self,

@@ -18,6 +18,11 @@ from swath.data.names import list_names
 from swath.data.rows import Rows, learn_layout, resolve_coords
 from swath.results.predictive import Summary
 
+_CHOICES = (
+    *("family", "link", "readings", "field", "covariance", "structure", "correlation"),
+    *("kernel", "anisotropic", "nonstationary", "patterns"),
+)
+
 
 class Predictor(Protocol):
     """The predictive distribution of one fit."""
@@ -152,6 +157,11 @@ class Fittable(ABC):
         Values are JSON values, NumPy arrays, and lists and dicts of those. Resolving defaults
         keeps a saved fit's meaning when a later release changes them.
         """
+
+    def _choices(self) -> str:
+        """The arguments that say most about what kind of model this is, as a call has them."""
+        arguments = self._arguments()
+        return ", ".join(f"{name}={arguments[name]!r}" for name in _CHOICES if arguments.get(name))
 
     def _maker(self) -> Callable[..., Self]:
         """A function from data to this model of them. It refers to none of the present data."""

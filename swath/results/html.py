@@ -40,4 +40,5 @@ def fit_html(model: Fittable, idata: xr.DataTree, parameters: pd.DataFrame) -> s
 
 
 def _heading(model: Fittable) -> str:
-    return f"<p><strong>{type(model).__name__}</strong> <code>{escape(model.formula)}</code></p>"
+    name = f"<strong>{type(model).__name__}</strong> <code>{escape(model.formula)}</code>"
+    return f"<p>{name}<br><code>{escape(model._choices())}</code></p>"

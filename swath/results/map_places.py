@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from swath.data.grid import as_dataset
 from swath.data.names import fold
@@ -14,7 +15,7 @@ from swath.data.times import time_values, times_like
 from swath.geometry.pixels import are_pixels, map_grid, stretch
 from swath.geometry.space import wrap_longitude
 from swath.results.fittable import Fittable
-from swath.results.places import Places, find_places
+from swath.results.places import find_places
 
 _CELLS = 20_000
 # With fewer observations at the time that is mapped, those nearest in time are shown too.
@@ -25,35 +26,58 @@ _FEWEST_SHOWN = 20
 class MapPlaces:
     """The `rows` to map, and the observations to show beside them.
 
-    The rows are those of `places` that `shown` marks; with no `places`, they are a new grid on
-    which some inputs are `held` at one value.
+    If the rows are a new grid, `is_new`, some of its inputs may be `held` at one value.
     """
 
     rows: Rows
     observed: Rows
-    places: Places | None = None
-    shown: np.ndarray | None = None
+    is_new: bool = False
     held: Sequence[str] = ()
 
 
-def places_to_map(model: Fittable, new: Data | None, time: Any, own: bool = False) -> MapPlaces:
-    """With no `new`, scattered points give way to a grid, unless their `own` rows are wanted.
+def places_to_map(model: Fittable, new: Data | None, time: Any) -> MapPlaces:
+    """With no `new`, scattered points give way to a grid.
 
     A mask is known only at the rows, so it keeps the map to them too.
     """
     places = find_places(model, new)
     shown, observed = rows_at_one_time(model, places.rows, time)
     rows = places.rows[shown]
-    own |= new is not None or rows.xy.shape[1] != 2 or not model._maps_anywhere
+    own = new is not None or rows.xy.shape[1] != 2 or not model._maps_anywhere
     if own or model.mask or _is_an_image(model, rows):
-        return MapPlaces(rows, observed, places, shown)
+        return MapPlaces(rows, observed)
     x, y = np.meshgrid(*map_grid(_reach(places.rows, model.geometry), model.geometry, _CELLS))
     grid = pd.DataFrame(dict(zip(model.coords, (x.ravel(), y.ravel()), strict=True)))
     if model.time:
         grid[model.time] = rows.frame[model.time].array.take(np.zeros(len(grid), dtype=int))
     frame, held = with_typical_inputs(model, grid, unseen=model._groups)
     assert isinstance(frame, pd.DataFrame)
-    return MapPlaces(model.layout.rows(frame[model.layout.usable(frame)]), observed, held=held)
+    return MapPlaces(model.layout.rows(frame[model.layout.usable(frame)]), observed, True, held)
+
+
+def prediction_to_map(
+    model: Fittable, prediction: xr.Dataset, new: Data | None, time: Any
+) -> tuple[MapPlaces, dict[str, np.ndarray]]:
+    """The places of a prediction that has been made, and its mean and sd there."""
+    places = find_places(model, new)
+    if not places.are_those_of(prediction):
+        if new is not None:
+            raise ValueError(
+                "prediction is for other rows. Pass the same new= as to predict, or leave it out."
+            )
+        places = find_places(model, _places_in(model, prediction))
+    values = {name: prediction[name].values.ravel()[places.kept] for name in ("mean", "sd")}
+    shown, observed = rows_at_one_time(model, places.rows, time)
+    shown &= ~np.isnan(values["mean"])
+    return MapPlaces(places.rows[shown], observed), {k: v[shown] for k, v in values.items()}
+
+
+def _places_in(model: Fittable, prediction: xr.Dataset) -> Data:
+    """Its coordinates. A map does not use the other inputs, so any valid values serve for them."""
+    mean = prediction["mean"]
+    located = prediction[["mean"]].drop_vars("geometry", errors="ignore")
+    located = located.assign({model.mask: mean.notnull()} if model.mask else {})
+    return with_typical_inputs(model, located, needed=[model.time])[0]
 
 
 def _reach(rows: Rows, geometry: str) -> np.ndarray:

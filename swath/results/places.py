@@ -37,6 +37,15 @@ class Places:
     time: str | None = None
     footprint: str | None = None
 
+    def are_those_of(self, prediction: xr.Dataset) -> bool:
+        """Whether it has the same size, and agrees in each coordinate that it has kept."""
+        own = self.dataset({"mean": np.zeros(len(self.rows))})["mean"]
+        theirs = prediction["mean"]
+        shared = [name for name in self.labels if name in own.coords and name in theirs.coords]
+        if own.size != theirs.size:
+            return False
+        return all(_flat(own, name).equals(_flat(theirs, name)) for name in shared)
+
     def dataset(self, variables: Mapping[str, np.ndarray]) -> xr.Dataset:
         """Values for `rows`, with any leading `draw` axis, on the grid or along `row`."""
         grid, frame = self.table.grid, self.table.frame
@@ -63,6 +72,11 @@ class Places:
                 values = padded
             result[name] = (("draw",) * len(lead) + dims, values.reshape(lead + shape), dict(attrs))
         return self.inherited.label(result) if self.inherited else result
+
+
+def _flat(array: xr.DataArray, coordinate: str) -> xr.Variable:
+    """The coordinate of each value, in the order of the values."""
+    return xr.Variable("row", array[coordinate].variable.set_dims(dict(array.sizes)).values.ravel())
 
 
 def find_places(

@@ -18,10 +18,18 @@ from swath.results.map_places import MapPlaces
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
 
 _PICTURE_CELLS = 400_000
 _GREY = 0.85
+# By whether any value lies below a colour bar, and whether any lies above.
+_ARROWS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
 
 
 def subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
@@ -48,6 +56,7 @@ def map_axes(model: Fittable, xy: np.ndarray, count: int) -> tuple[Figure, Seque
     for axes in grid.flat:
         axes.set(xlabel=model.coords[0], ylabel=model.coords[1])
         axes.set_aspect(aspect if 0.1 < shape < 10 else "auto")
+        axes.margins(0.01)
         axes.locator_params(axis="x", nbins=4)
         axes.label_outer()
     return figure, list(grid.flat[:count])
@@ -62,7 +71,7 @@ def draw_map(axes: Axes, xy: np.ndarray, values: np.ndarray, title: str, **style
         drawn = axes.scatter(
             xy[:, 0], xy[:, 1], c=values, s=size, marker="s", lw=0, rasterized=True, **style
         )
-    _finish_map(axes, drawn, title)
+    _finish_map(axes, drawn, values, title)
 
 
 def draw_rows(
@@ -71,10 +80,11 @@ def draw_rows(
     """As `draw_map`, with any footprints as areas beneath the points."""
     if rows.shapes is None or not (areas := rows.shapes.is_area).any():
         return draw_map(axes, rows.xy, values, title, **style)
-    style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style
+    if "norm" not in style:
+        style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style
     drawn = draw_areas(axes, rows[areas], geometry, values[areas], **style)
     if areas.all():
-        return _finish_map(axes, drawn, title)
+        return _finish_map(axes, drawn, values, title)
     draw_map(axes, rows.xy[~areas], values[~areas], title, **style)
 
 
@@ -83,10 +93,12 @@ def _aspect(axes: Axes) -> float:
     return 1.0 if aspect == "auto" else float(aspect)
 
 
-def _finish_map(axes: Axes, drawn: Any, title: str) -> None:
+def _finish_map(axes: Axes, drawn: Any, values: np.ndarray, title: str) -> None:
     axes.set_title(title)
     axes.set_facecolor(str(_GREY))
-    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    below, above = bool(np.any(values < drawn.norm.vmin)), bool(np.any(values > drawn.norm.vmax))
+    arrows = _ARROWS[below, above]
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), extend=arrows)
 
 
 def _picture(xy: np.ndarray, values: np.ndarray, aspect: float) -> tuple[np.ndarray, ...] | None:
@@ -115,25 +127,44 @@ def _touch(column: np.ndarray, row: np.ndarray) -> bool:
 
 
 def prediction_maps(
-    model: Fittable, mapped: MapPlaces, prediction: Mapping[str, np.ndarray]
+    model: Fittable, mapped: MapPlaces, prediction: Mapping[str, np.ndarray], target: str, log: bool
 ) -> Figure:
-    """The data and the predictive mean on one colour scale, and the predictive sd."""
-    observed, rows = mapped.observed, mapped.rows
+    """The data, the predictive mean and its sd. The first two share their colours if they can."""
+    observed, rows, means = mapped.observed, mapped.rows, prediction["mean"]
     figure, (data, mean, sd) = map_axes(model, np.vstack([observed.xy, rows.xy]), 3)
-    low, high = np.quantile(np.hstack([observed.y, prediction["mean"]]), [0.002, 0.998])
-    draw_rows(data, observed, model.geometry, observed.y, "Data", vmin=low, vmax=high)
-    if mapped.held:  # the data vary with the covariates too, and would swamp the map's colours
-        low, high = np.quantile(prediction["mean"], [0.002, 0.998])
-    draw_rows(
-        mean, rows, model.geometry, prediction["mean"], "Predictive mean", vmin=low, vmax=high
-    )
-    draw_rows(sd, rows, model.geometry, prediction["sd"], "Predictive sd", cmap="magma")
+    is_linked = target == "latent" and not model.gaussian
+    # The data vary with any covariates that are held, and would swamp the map's colours.
+    if is_linked or mapped.held:
+        data_colours = _colours(observed.y, log)
+        mean_colours = _colours(means, log and not is_linked)
+    else:
+        data_colours = mean_colours = _colours(np.hstack([observed.y, means]), log)
+    sd_colours = _colours(prediction["sd"], log and not is_linked, tail=0)
+    of_what = {"observation": "", "process": " of the process", "latent": ", link scale"}[target]
+    draw_rows(data, observed, model.geometry, observed.y, "Data", norm=data_colours)
+    draw_rows(mean, rows, model.geometry, means, f"Predictive mean{of_what}", norm=mean_colours)
+    title = f"Predictive sd{of_what}"
+    draw_rows(sd, rows, model.geometry, prediction["sd"], title, cmap="magma", norm=sd_colours)
     if model.mask:
         _set_off_the_mask((data, mean, sd), rows.xy)
     units = f" ({model.units})" if model.units else ""
     held = f", predicted for {', '.join(mapped.held)}" if mapped.held else ""
     figure.suptitle(f"{model.response}{units}{_when(model, rows)}{held}", wrap=True)
     return figure
+
+
+def _colours(values: np.ndarray, log: bool, tail: float = 0.002) -> Normalize:
+    """A scale that spans all but a `tail` of the values at each end."""
+    from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+
+    low, high = np.quantile(values, [tail, 1 - tail])
+    if not (log and values.any()):
+        return Normalize(low, high)
+    if values.min() > 0:
+        return LogNorm(low, high)
+    # LogNorm would leave these blank, like gaps.
+    small = np.quantile(np.abs(values[values != 0]), 0.05)
+    return SymLogNorm(10 ** np.ceil(np.log10(small)), linscale=0.5, vmin=low, vmax=high)
 
 
 def _set_off_the_mask(panels: Sequence[Axes], inside: np.ndarray) -> None:

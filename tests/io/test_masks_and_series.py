@@ -43,7 +43,8 @@ def test_a_masked_fit_is_the_fit_to_the_cells_inside(fit, stack, masked):
     xr.testing.assert_allclose(masked.predict(), cut.predict().reindex(x=stack.x))
     xr.testing.assert_allclose(masked.aggregate(by="time"), cut.aggregate(by="time"))
     assert masked.score(stack) == pytest.approx(cut.score(at_sea))
-    assert repr(masked.model) == f"{cut.model!r}, and 40 rows outside the mask 'sea'"
+    outside = ", and 40 rows outside the mask 'sea'\n"
+    assert repr(masked.model) == repr(cut.model).replace("\n", outside)
     data, mean = masked.plot().axes[:2]
     assert mean.collections[0].get_array().count() == 20
     # The sea is grey beneath the data, so that its gaps differ from the white land.

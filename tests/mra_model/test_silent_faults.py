@@ -148,7 +148,8 @@ def test_results_keep_their_labels_and_their_verdict_in_files(fit, table, tmp_pa
 
 def test_arguments_in_the_wrong_place_are_named(fit, table):
     for request, message in [
-        (lambda: fit.plot(prediction=fit.predict(table[:5])), "same new="),
+        (lambda: fit.plot(table[5:10], prediction=fit.predict(table[:5])), "same new="),
+        (lambda: fit.plot(prediction=fit.predict(), target="latent"), "Leave out target="),
         (lambda: swath.cross_validate(fit), "fit.model"),
         (lambda: swath.write("filled.nc", table), "result first"),
         (lambda: swath.MRAModel(table, "z ~ 1", coords=XY), "formula comes first"),

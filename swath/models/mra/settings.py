@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -25,6 +25,13 @@ from swath.results.fittable import Fittable
 _MOST_ROWS_ON_THE_FULL_LAYOUT, _LEAN_LAYOUT = 1_500_000, {"knots": 8, "leaf_size": 64}
 
 
+class Images(NamedTuple):
+    """How many a stack has, and about how large the sd of each one's own field is."""
+
+    number: int
+    spread: float
+
+
 def mra_hierarchy(
     model: Fittable,
     measurement: Measurement,
@@ -32,8 +39,7 @@ def mra_hierarchy(
     *,
     signed: Collection[str] = (),
     further: Mapping[str, Default] | None = None,
-    image_spread: float | None = None,
-    images: int = 1,
+    images: Images | None = None,
     kernel: str | None = None,
     anisotropic: bool | None = None,
     angle: float | None = None,
@@ -49,11 +55,11 @@ def mra_hierarchy(
     """The arguments are those of `MRAModel`. This also checks `priors`, and sets them on `model`.
 
     `further` are the caller's own parameters. `signed` names those of them, and of the measurement,
-    that may be fixed at any number. With `image_spread`, the field is that of one of a stack's
-    `images`: in space alone, and of about that sd.
+    that may be fixed at any number. With `images`, the field is that of one image of a stack, in
+    space alone.
     """
     observed, geometry = model.observed, model.geometry
-    time = None if image_spread else model.time
+    time = None if images else model.time
     # The defaults follow the data on the link scale.
     rough = replace(observed, y=measurement.rough_latent() - measurement.offset(observed))
     times = locations(observed, time, observed)[:, -1] if time else None
@@ -114,9 +120,10 @@ def mra_hierarchy(
     for name in skews:
         if is_fixed(skew := model.priors.get(name, 0.0)) and not abs(skew) < 1:
             raise ValueError(f"priors= fixes {name} at {skew}, but it must lie between -1 and 1.")
-    spread = image_spread or defaults.residual_spread(rough, model.design)
+    spread = images.spread if images else defaults.residual_spread(rough, model.design)
     spread = max(spread, measurement.least_spread)
-    medians = inputs.medians(defaults.prior_medians(own, rough, spread, geometry, times, images))
+    count = images.number if images else 1
+    medians = inputs.medians(defaults.prior_medians(own, rough, spread, geometry, times, count))
     medians |= calibration.field_medians(spread, geometry) if calibration else {}
     with double_precision():
         every = {name: Default(defaults.default_prior(x), x) for name, x in medians.items()}

@@ -15,7 +15,7 @@ from swath.models.mra import defaults
 from swath.models.mra.kernel import locations, parse_kernel
 from swath.models.mra.measurement import GaussianNoise, Measurement
 from swath.models.mra.resemblance import Resemblance
-from swath.models.mra.settings import mra_hierarchy
+from swath.models.mra.settings import Images, mra_hierarchy
 from swath.models.mra.stack_hierarchy import (
     POWER,
     STACK_PARAMETERS,
@@ -176,8 +176,7 @@ def stack_hierarchy(
         priors,
         signed=[POWER],
         further=further,
-        image_spread=float(np.sqrt(np.median(resemblance.factors.variances))),
-        images=len(cells.times),
+        images=Images(len(cells.times), float(np.sqrt(np.median(resemblance.factors.variances)))),
         **{**settings, **field},
     )
     if is_fixed(persistence := priors.get("persistence", 0.5)) and not persistence < 1:
