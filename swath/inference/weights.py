@@ -2,7 +2,7 @@
 
 The weights climb with the parameters, along an approximate curvature. They are then held at their
 mode while the parameters are estimated or integrated over, and are drawn from the Gaussian that
-this curvature gives.
+this curvature gives. `release` passes their doubt on to the parameters.
 """
 
 from collections.abc import Sequence
@@ -149,12 +149,17 @@ class JointMode:
     def scale(self) -> float:
         return float(self.scales[np.argmax(self.chances)])
 
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Those of `objective`, with the prior that the weights have under `scale`."""
+        value, gradient = self.objective.value_and_gradient(point)
+        weights, excess = point[self.weights], (self.unit / self.scale) ** 2 - 1
+        gradient[self.weights] -= excess * weights
+        return value - excess * float(weights @ weights) / 2, gradient
+
     def of_the_rest(self) -> Objective:
         """The objective that holds the weights at their mode."""
-        objective, root = self.objective, self._root
-        rest = np.setdiff1d(range(len(root)), self._weights)
-        held = objective.holding(self.surfaces.variables)
-        return held.at(held.start, root[np.ix_(rest, rest)])
+        held = self.objective.holding(self.surfaces.variables)
+        return held.at(held.start, self.root[np.ix_(self.rest, self.rest)])
 
     def of_everything(self) -> Objective:
         """The whole objective, with a centre and a whitening for a sampler."""
@@ -162,7 +167,7 @@ class JointMode:
         scale, weights = whole.where(name), whole.where(*self.surfaces.names)
         known = np.setdiff1d(range(len(whole.start)), scale)
         point, root = whole.start, np.zeros((len(whole.start),) * 2)
-        root[np.ix_(known, known)] = self._root
+        root[np.ix_(known, known)] = self.root
         point[weights] *= self.unit / self.scale
         root[weights] *= self.unit / self.scale
         for index in scale:
@@ -178,10 +183,13 @@ class JointMode:
         return self._named(self.objective.start[None], np.array([self.scale]))
 
     def draws(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Of the weights and their scale. The second half of the errors mirrors the first."""
-        errors = rng.standard_normal(((count + 1) // 2, len(self._root))) @ self._root.T
-        points = self.objective.start + np.vstack([errors, -errors])[:count]
-        return self._named(points, rng.choice(self.scales, count, p=self.chances))
+        """Of the weights and their scale."""
+        errors = mirrored_normals(count, len(self.root), rng) @ self.root.T
+        return self.with_scales(self.objective.start + errors, rng)
+
+    def with_scales(self, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """The weights at these points of `objective`, each under a draw of their scale."""
+        return self._named(points, rng.choice(self.scales, len(points), p=self.chances))
 
     def _named(self, points: np.ndarray, scales: np.ndarray) -> dict[str, np.ndarray]:
         points = points * self.unit / scales[:, None]
@@ -191,19 +199,31 @@ class JointMode:
     @property
     def log_volume(self) -> float:
         """What to add to a log evidence that was found with the weights held."""
-        where, ratio = self._weights, self.unit / self.scale
+        where, ratio = self.weights, self.unit / self.scale
         squares = np.sum(self.objective.start[where] ** 2) * (ratio**2 - 1)
-        widths = ratio * np.linalg.norm(self._root[np.ix_(where, where)], axis=0)
+        widths = ratio * np.linalg.norm(self.root[np.ix_(where, where)], axis=0)
         return float(np.log(np.sqrt(2 * np.pi) * widths).sum() - squares / 2)
 
     @property
-    def _weights(self) -> np.ndarray:
+    def weights(self) -> np.ndarray:
+        """Their coordinates in `objective`."""
         return self.objective.where(*self.surfaces.names)
 
     @property
-    def _root(self) -> np.ndarray:
+    def rest(self) -> np.ndarray:
+        """The parameters' coordinates."""
+        return np.setdiff1d(range(len(self.root)), self.weights)
+
+    @property
+    def root(self) -> np.ndarray:
         assert self.objective.root is not None
         return self.objective.root
+
+
+def mirrored_normals(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows whose second half mirrors the first, so that a few evenly spaced ones are centred."""
+    half = rng.standard_normal(((count + 1) // 2, size))
+    return np.vstack([half, -half])[:count]
 
 
 def joint_mode(

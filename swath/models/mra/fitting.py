@@ -15,6 +15,7 @@ from swath.inference.mcmc import sample
 from swath.inference.mode import TOLERANCE
 from swath.inference.objective import Objective, interpreted_mode
 from swath.inference.plug_in import plug_in
+from swath.inference.release import released
 from swath.inference.verdict import record_verdict
 from swath.inference.weights import JointMode, joint_mode
 from swath.models.families import SCALED
@@ -78,7 +79,12 @@ def _estimate(hierarchy: MRAHierarchy, method: str, rng: Generator, **options: A
     if method == "bhm":
         return _by_method(hierarchy, mode.of_everything(), method, rng, search=False, **options)
     idata = _by_method(hierarchy, mode.of_the_rest(), method, rng, **options)
-    return _with_weights(idata, mode, rng)
+    if method == "inla":
+        idata = released(idata, mode, rng, options["progressbar"])
+    else:
+        idata = _with_weights(idata, mode, rng)
+    idata.attrs["evaluations"] += mode.evaluations
+    return record_verdict(idata, [mode.problem, idata.attrs["problems"]]) if mode.problem else idata
 
 
 def _by_method(
@@ -103,28 +109,19 @@ def _by_method(
 
 
 def _with_weights(idata: xr.DataTree, mode: JointMode, rng: Generator) -> xr.DataTree:
-    """Give the variables that were held their draws.
+    """Give a plug-in fit the mode of the variables that were held.
 
-    A plug-in fit has their mode. Its predictions take a few draws, since the weights are no
-    parameters but a part of the process.
+    Its predictions take a few draws, since the weights are no parameters but a part of the process.
     """
     posterior = idata["posterior"].to_dataset()
 
     def holding(values: Mapping[str, np.ndarray], like: xr.Dataset) -> dict[str, xr.DataArray]:
         return {name: like[name].copy(data=value[None]) for name, value in values.items()}
 
-    count = posterior.sizes["draw"]
-    idata["posterior"] = posterior.assign(
-        holding(mode.draws(count, rng) if count > 1 else mode.estimate, posterior)
-    )
-    if count == 1:
-        several = posterior.reindex(draw=range(_PLUG_IN_WEIGHT_DRAWS), method="ffill")
-        idata[WEIGHT_DRAWS] = xr.Dataset(holding(mode.draws(_PLUG_IN_WEIGHT_DRAWS, rng), several))
-    idata.attrs["evaluations"] += mode.evaluations
-    if "log_evidence" in idata.attrs:
-        idata.attrs["log_evidence"] += mode.log_volume
-        idata["posterior"].attrs["log_evidence"] = idata.attrs["log_evidence"]
-    return record_verdict(idata, [mode.problem, idata.attrs["problems"]]) if mode.problem else idata
+    idata["posterior"] = posterior.assign(holding(mode.estimate, posterior))
+    several = posterior.reindex(draw=range(_PLUG_IN_WEIGHT_DRAWS), method="ffill")
+    idata[WEIGHT_DRAWS] = xr.Dataset(holding(mode.draws(_PLUG_IN_WEIGHT_DRAWS, rng), several))
+    return idata
 
 
 def _known_values(model: pm.Model) -> xr.DataTree:
