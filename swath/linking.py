@@ -86,6 +86,11 @@ class _Library(JITCodeLibrary):
             tuning.loop_vectorization, tuning.loop_unrolling = True, False
             builder = llvm.create_pass_builder(self.codegen._tm, tuning)
             builder.getModulePassManager().run(self._final_module, builder)
+        # Each copy of a callee may round in its own way. Were they all one symbol, the copy that
+        # loaded first would serve, and a run that compiles would differ from one that does not.
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN5swath"):
+                function.linkage = "internal"
 
     def finalize(self) -> None:
         super().finalize()

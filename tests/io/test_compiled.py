@@ -83,6 +83,19 @@ def test_a_callee_compiled_apart_comes_back_with_each_cached_caller(package):
     assert "ValueError: negative" in last.stderr
 
 
+def test_a_copied_callee_cannot_be_replaced_by_one_that_was_loaded_earlier(package):
+    step = "        total += x[i] ** 2 // (i + 1)\n"
+    too_long_to_inline = CHAIN.replace(
+        step, "".join(step.replace("1", f"{k}1") for k in range(1, 20))
+    )
+    (package / "chain.py").write_text(too_long_to_inline.replace("no_cpython_wrapper=True, ", ""))
+    job = "import numpy as np; from swath.chain import *; middle(np.arange(4)); "
+    code = run(package, job + "print(*middle.inspect_llvm().values())").stdout
+    copies = [line for line in code.splitlines() if "define" in line and "@_ZN5swath" in line]
+    (copy,) = [line for line in copies if "squares" in line]
+    assert copy.startswith("define internal")
+
+
 def test_an_upgrade_under_a_running_program_leaves_no_old_code_behind(package):
     upgrade = "import pathlib; p = pathlib.Path('swath/callee.py'); "
     upgrade += "p.write_text(p.read_text().replace('x + STEP', 'x + 10 * STEP'))"
