@@ -58,26 +58,26 @@ GAUSSIAN = family_study(
     FIELD_PRIORS | {"noise_sd": about(0.3)},
     lambda latent, true, rng: rng.normal(latent, true["noise_sd"]),
     sizes=(20, 80, 320),
-    runs=[Run("inla", MANY, INLA), Run("bhm", ON_REQUEST, NUTS), *study.plug_ins(51)],
+    runs=[Run("inla", MANY, INLA), Run("bhm", MANY, NUTS), *study.plug_ins(51)],
 )
 BERNOULLI = family_study(
     "bernoulli",
     FIELD_PRIORS,
     lambda latent, true, rng: rng.binomial(1, expit(latent)),
     sizes=(80,),
-    runs=inla_runs(169),
+    runs=inla_runs(),
 )
 POISSON = family_study(
     "poisson",
     LOG_LINK_PRIORS,
     lambda latent, true, rng: rng.poisson(np.exp(latent)),
     sizes=(50,),
-    runs=inla_runs(169),
+    runs=inla_runs(),
 )
 GAMMA = family_study(
     "gamma",
     LOG_LINK_PRIORS | {"shape": about(4.0)},
     lambda latent, true, rng: rng.gamma(true["shape"], np.exp(latent) / true["shape"]),
     sizes=(50,),
-    runs=inla_runs(169),
+    runs=inla_runs(450),
 )

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import swath
 from calibration_studies import study
-from calibration_studies.study import MANY, ON_REQUEST, Prior, Run, Study, World, about
+from calibration_studies.study import MANY, Prior, Run, Study, World, about
 
 CELLS_PER_SIDE = (2, 4)
 POISSON_PRIORS = {
@@ -72,7 +72,7 @@ _SHARED = {
 }
 _RUNS = [
     Run("inla", MANY, {"draws": 400}),
-    Run("bhm", ON_REQUEST, {"chains": 2, "tune": 150, "draws": 400}),
+    Run("bhm", MANY, {"chains": 2, "tune": 150, "draws": 400}),
     *study.plug_ins(draws=400),
 ]
 POISSON = Study(

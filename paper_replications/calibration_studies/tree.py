@@ -6,7 +6,7 @@ import numpy as np
 
 import swath
 from calibration_studies import study
-from calibration_studies.study import INLA, MANY, NUTS, ON_REQUEST, Prior, Run, Study, World, about
+from calibration_studies.study import INLA, MANY, NUTS, Prior, Run, Study, World, about
 
 EDGES = [np.linspace(0, 1, cells + 1) ** 1.3 for cells in (2, 4, 8, 16)]
 PRIORS = {
@@ -42,5 +42,5 @@ STUDY = Study(
     simulate,
     partial(swath.TreeModel, "value ~ x", coords=study.COORDS, grid=_GRID),
     sizes=(30, 120, 480),
-    runs=[Run("inla", MANY, INLA), Run("bhm", ON_REQUEST, NUTS), *study.plug_ins()],
+    runs=[Run("inla", MANY, INLA), Run("bhm", MANY, NUTS), *study.plug_ins()],
 )
