@@ -74,10 +74,11 @@ def prediction_to_map(
 
 def _places_in(model: Fittable, prediction: xr.Dataset) -> Data:
     """Its coordinates. A map does not use the other inputs, so any valid values serve for them."""
-    mean = prediction["mean"]
+    if model.time and model.time not in prediction.coords:
+        raise ValueError(f"prediction has no {model.time!r}. Pass the same new= as to predict.")
     located = prediction[["mean"]].drop_vars("geometry", errors="ignore")
-    located = located.assign({model.mask: mean.notnull()} if model.mask else {})
-    return with_typical_inputs(model, located, needed=[model.time])[0]
+    located = located.assign({model.mask: prediction["mean"].notnull()} if model.mask else {})
+    return with_typical_inputs(model, located)[0]
 
 
 def _reach(rows: Rows, geometry: str) -> np.ndarray:

@@ -54,6 +54,14 @@ def test_a_masked_fit_is_the_fit_to_the_cells_inside(fit, stack, masked):
     assert folds["count"].sum() == at_sea.z.count()
 
 
+def test_one_day_of_a_masked_prediction_is_mapped_by_itself(masked, stack):
+    day = masked.predict().isel(time=2)
+    image = masked.plot(prediction=day).axes[1].collections[0].get_array()
+    assert_allclose(image, day["mean"].isel(x=slice(2, None)))
+    with pytest.raises(ValueError, match="has no 'time'"):
+        masked.plot(prediction=day.drop_vars("time"))
+
+
 def test_the_mask_is_saved_streamed_and_read_from_new_grids(stack, masked, tmp_path, monkeypatch):
     masked.save(tmp_path / "fit.nc")
     loaded = swath.load(tmp_path / "fit.nc")
