@@ -5,8 +5,8 @@ it (a) and the weights' Gaussian (b), the whole log density is taken to be those
 
     tilt' a + slope' b - a' coupling b.
 
-`coupling` is the curvature between the two. `tilt` is how much more the parameters are pulled on
-average over the weights than at their mode. `slope` is the pull that is left on the weights.
+`coupling` is the curvature between the two. `tilt` and `slope` are the gradients that are left, on
+average over the posterior. They move its mean away from the mode.
 """
 
 from collections.abc import Callable
@@ -50,6 +50,12 @@ class _Link:
         return self.slope - self.coupling.T @ self.tilt
 
     @property
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a and of b."""
+        b = self.covariance @ self.pull
+        return self.tilt - self.coupling @ b, b
+
+    @property
     def log_volume(self) -> float:
         """What the link adds to the log evidence."""
         squares = self.tilt @ self.tilt + self.pull @ self.covariance @ self.pull
@@ -58,7 +64,7 @@ class _Link:
     def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draws of b, and the mean of a given each."""
         errors = mirrored_normals(count, len(self.covariance), rng)
-        b = self.covariance @ self.pull + errors @ np.linalg.cholesky(self.covariance).T
+        b = self.means[1] + errors @ np.linalg.cholesky(self.covariance).T
         return b, self.tilt - b @ self.coupling.T
 
 
@@ -70,13 +76,30 @@ def _measured_link(
 ) -> _Link:
     """By differences of the `gradient` in a and in b, over one sd."""
     centre, flat = np.zeros(parameters), np.zeros(weights)
-    own_pull, slope = gradient(centre, flat)
-    rows = [(gradient(-step, flat)[1] - gradient(step, flat)[1]) / 2 for step in np.eye(parameters)]
-    left, correlations, right = np.linalg.svd(rows, full_matrices=False)
+    pull_on_a, pull_on_b = gradient(centre, flat)
+    above = np.array([gradient(step, flat)[1] for step in np.eye(parameters)])
+    below = np.array([gradient(-step, flat)[1] for step in np.eye(parameters)])
+    left, correlations, right = np.linalg.svd((below - above) / 2, full_matrices=False)
     coupling = left * np.minimum(correlations, _MOST_CORRELATION) @ right
-    steps = rng.choice([-1.0, 1.0], (_MIRRORED_PAIRS, weights))
-    pulls = [gradient(centre, step)[0] for step in (*steps, *-steps)]
-    return _Link(coupling, np.mean(pulls, axis=0) - own_pull, slope)
+
+    # Signs along the principal axes have the right variances exactly, however few they are.
+    root = root_of(_Link(coupling, centre, flat).covariance)
+    steps = rng.choice([-1.0, 1.0], (_MIRRORED_PAIRS, weights)) @ root.T
+    from_spread_of_a = np.sum((above + below) / 2 - pull_on_b, axis=0)
+
+    def mean_pulls(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pulls = [gradient(a - coupling @ step, b + step) for step in (*steps, *-steps)]
+        on_a, on_b = (np.mean(each, axis=0) for each in zip(*pulls, strict=True))
+        # With the weights held, the importance draws have already balanced the pull on a.
+        return on_a - pull_on_a, on_b + from_spread_of_a
+
+    tilt, slope = mean_pulls(centre, flat)
+    means = _Link(coupling, tilt, slope).means
+    # Along a ridge that bends, those means lie too far out. Stop where the pull on them reverses.
+    at_start = np.hstack([tilt, slope]) @ np.hstack(means)
+    at_end = np.hstack(mean_pulls(*means)) @ np.hstack(means)
+    share = at_start / (at_start - at_end) if at_end < 0 else 1.0
+    return _Link(coupling, share * tilt, share * slope)
 
 
 def _spread(idata: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:
