@@ -1,7 +1,7 @@
 """The cloud model on a whole Sentinel-2 scene: held-out scores, and where it misses.
 
 A tenth of the 30 by 30 squares are held out as gaps, and a tenth of the other pixels at random.
-The predictive check and the coverage of a gap's mean are printed.
+The predictive check is printed.
 """
 
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ def measure(run: Run) -> Iterator[dict]:
     means = fit.aggregate(data[in_gap], by="square", target="observation", draws=200)
     truth = data[in_gap].groupby("square").clear.mean().values
     inside = (means.lower <= truth) & (truth <= means.upper)
-    print(f"Coverage of a gap's mean: {inside.mean():.3f}")
+    yield {"held out": "means over gaps", "forecast": "model", "coverage": float(inside.mean())}
     print(fit.predictive_check(data[scattered]).round(4).to_string())
     run.save(fit.plot_predictive_check(data[scattered]), "cloud-check", manual=True)
 
