@@ -46,12 +46,18 @@ def replicate(name: str, number: int, run: Run) -> dict[str, Any]:
 
 
 def _ever_longer(options: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
-    """The options, and then twice as many draws each time, unless the sampler goes on by itself."""
+    """The options, and then twice as many draws each time, unless the sampler goes on by itself.
+
+    Chains have one last try, with shorter steps.
+    """
     yield options
     if "draws" in options and "max_draws" not in options:
         lengths = options.keys() & {"draws", "tune"}
-        for reruns in range(1, MOST_RERUNS + 1):
-            yield {**options, **{name: options[name] * 2**reruns for name in lengths}}
+        for _ in range(MOST_RERUNS):
+            options = {**options, **{name: 2 * options[name] for name in lengths}}
+            yield options
+        if "tune" in options:
+            yield {**options, "target_accept": 0.95}
 
 
 def _fit(
