@@ -11,7 +11,7 @@ from scipy.special import ndtr
 import swath
 from calibration_studies import study
 from calibration_studies.random_effects import lattice
-from calibration_studies.study import Prior, Run, Study, World, about
+from calibration_studies.study import MANY, Prior, Run, Study, World, about
 
 KNOTS = lattice(3)
 MEAN_TERMS, MAX_TERMS = 2.0, 6
@@ -92,7 +92,7 @@ STUDY = Study(
     ),
     sizes=(30, 120, 480),
     runs=[
-        Run("bhm", 200, {"chains": 2, "tune": 200, "draws": 400, "max_draws": 16_000}),
+        Run("bhm", MANY, {"chains": 2, "tune": 200, "draws": 400, "max_draws": 16_000}),
         *study.plug_ins(tune=200, draws=400),
     ],
 )

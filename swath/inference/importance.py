@@ -89,19 +89,26 @@ def _draw(proposal: scipy.stats.rv_continuous, count: int, rng: np.random.Genera
     return proposal.loc + standard @ np.linalg.cholesky(proposal.shape).T
 
 
+def blended_moments(
+    points: np.ndarray, weights: np.ndarray, ess: float, earlier: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The weighted mean, a covariance between theirs and an `earlier` one, and the trust in theirs.
+
+    That trust grows with the effective sample size.
+    """
+    mean = weights @ points
+    covariance = (weights[:, None] * (points - mean)).T @ (points - mean)
+    trust = ess / (ess + 2 * len(mean))
+    return mean, trust * covariance + (1 - trust) * earlier, trust
+
+
 def _adapt(
     proposal: scipy.stats.rv_continuous, points: np.ndarray, weights: Weights
 ) -> scipy.stats.rv_continuous:
     """Move towards the weighted moments, as far as the effective sample size can support."""
-    size = points.shape[1]
-    mean = weights.values @ points
-    covariance = (weights.values[:, None] * (points - mean)).T @ (points - mean)
-    trust = weights.ess / (weights.ess + 2 * size)
-    return scipy.stats.multivariate_t(
-        proposal.loc + np.sqrt(trust) * (mean - proposal.loc),
-        trust * covariance + (1 - trust) * proposal.shape,
-        df=max(4, size),
-    )
+    mean, shape, trust = blended_moments(points, weights.values, weights.ess, proposal.shape)
+    centre = proposal.loc + np.sqrt(trust) * (mean - proposal.loc)
+    return scipy.stats.multivariate_t(centre, shape, df=max(4, len(mean)))
 
 
 def importance_sample(

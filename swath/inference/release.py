@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from swath.inference.importance import blended_moments
 from swath.inference.laplace import skew_normal_marginals
 from swath.inference.mode import root_of
 from swath.inference.progress import progress
@@ -106,10 +107,9 @@ def _spread(idata: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:
     """The parameters' mean, and a root of their covariance. Few draws leave it near Laplace's."""
     importance, laplace = idata["importance"].to_dataset(), idata["laplace"].to_dataset()
     points, chances = importance["point"].values, importance["weight"].values
-    mean, root, ess = chances @ points, laplace["root"].values, idata.attrs["ess"]
-    covariance = (points - mean).T * chances @ (points - mean)
-    trust = ess / (ess + 2 * len(mean))
-    return mean, root_of(trust * covariance + (1 - trust) * root @ root.T)
+    root = laplace["root"].values
+    mean, covariance, _ = blended_moments(points, chances, idata.attrs["ess"], root @ root.T)
+    return mean, root_of(covariance)
 
 
 def released(

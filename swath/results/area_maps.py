@@ -30,8 +30,6 @@ def draw_areas(axes: Axes, rows: Rows, geometry: str, values: np.ndarray, **styl
     for outline, turn in zip(outlines[order], turns[order], strict=True):
         rings = map(library.get_coordinates, library.get_rings(library.get_parts(outline)))
         paths.append(Path.make_compound_path(*(Path(at + turn, closed=True) for at in rings)))
-    if "vmin" in style:
-        style["clim"] = style.pop("vmin"), style.pop("vmax")
     drawn = PathCollection(
         paths,
         array=values[order],

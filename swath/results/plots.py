@@ -77,11 +77,9 @@ def draw_map(axes: Axes, xy: np.ndarray, values: np.ndarray, title: str, **style
 def draw_rows(
     axes: Axes, rows: Rows, geometry: str, values: np.ndarray, title: str, **style: Any
 ) -> None:
-    """As `draw_map`, with any footprints as areas beneath the points."""
+    """As `draw_map`, with any footprints as areas beneath the points. Give both one `norm`."""
     if rows.shapes is None or not (areas := rows.shapes.is_area).any():
         return draw_map(axes, rows.xy, values, title, **style)
-    if "norm" not in style:
-        style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style
     drawn = draw_areas(axes, rows[areas], geometry, values[areas], **style)
     if areas.all():
         return _finish_map(axes, drawn, values, title)
@@ -226,13 +224,15 @@ def calibration(y: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> F
 
 def residuals(model: Fittable, rows: Rows, prediction: Mapping[str, np.ndarray]) -> Figure:
     """Standardised errors on the map, against the predictive mean, and as a histogram."""
+    from matplotlib.colors import Normalize
+
     errors = (rows.y - prediction["mean"]) / np.maximum(prediction["sd"], 1e-150)
     label = "Error in predictive sds"
     figure, (where,) = map_axes(model, rows.xy, 1)
     figure.set_size_inches(14, max(4, figure.get_figheight()))
     layout = figure.add_gridspec(1, 3)
     where.set_subplotspec(layout[0])
-    draw_rows(where, rows, model.geometry, errors, label, cmap="RdBu_r", vmin=-3, vmax=3)
+    draw_rows(where, rows, model.geometry, errors, label, cmap="RdBu_r", norm=Normalize(-3, 3))
 
     against, spread = figure.add_subplot(layout[1]), figure.add_subplot(layout[2])
     alpha = float(np.clip(3000 / len(errors), 0.03, 0.7))
